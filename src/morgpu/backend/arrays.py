@@ -1,0 +1,107 @@
+"""Where an array lives, and how it moves."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import array_api_compat as compat
+import array_api_compat.numpy as numpy_namespace
+import numpy as np
+
+from ..errors import InputError
+
+Array = Any
+EPS = float(np.finfo(np.float64).eps)
+UNIT = EPS / 2  # the relative error of one rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Backend:
+    """An array namespace and one of its devices."""
+
+    xp: Any
+    device: Any
+
+    @property
+    def name(self) -> str:
+        return str(self.xp.__name__).rpartition(".")[2]
+
+    @property
+    def is_numpy(self) -> bool:
+        return self.xp is numpy_namespace
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Backend) and self.xp is other.xp and self.device == other.device
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return backend_of, (self.zeros(0),)
+
+    def asarray(self, x: Any) -> Array:
+        """`x` on this device, with its dtype; no copy if it is already here."""
+        if is_array(x) and backend_of(x) == self:
+            return x
+        host = to_host(x)
+        if self.is_numpy:
+            return host
+        if not host.flags.writeable or min(host.strides, default=0) < 0:  # PyTorch takes neither
+            host = host.copy()
+        return self.xp.asarray(host, device=self.device)
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, dtype=self.xp.float64, device=self.device)
+
+    def empty(self, *shape: int) -> Array:
+        return self.xp.empty(shape, dtype=self.xp.float64, device=self.device)
+
+    def eye(self, n: int) -> Array:
+        return self.xp.eye(n, dtype=self.xp.float64, device=self.device)
+
+    def random(self, *shape: int, seed: int = 0) -> Array:
+        """Standard normal numbers that are the same on every run and back end."""
+        return self.asarray(np.random.default_rng(seed).standard_normal(shape))
+
+
+HOST = Backend(numpy_namespace, "cpu")
+
+
+def is_array(x: Any) -> bool:
+    return bool(compat.is_array_api_obj(x)) and not compat.is_dask_array(x)
+
+
+def backend_of(*arrays: Any) -> Backend:
+    """The one back end of `arrays`. Anything on the host goes along with the others."""
+    found = HOST
+    for x in arrays:
+        if isinstance(x, np.ndarray | np.generic) or not is_array(x):
+            continue
+        backend = Backend(compat.array_namespace(x), compat.device(x))
+        if found is not HOST and found != backend:
+            raise InputError(
+                f"the arrays live in two places, {found.name} on {found.device} and "
+                f"{backend.name} on {backend.device}; move them to one"
+            )
+        found = backend
+    return found
+
+
+def to_host(x: Any) -> np.ndarray:
+    """`x` as a NumPy array. For a device array this waits for the device."""
+    if isinstance(x, np.ndarray | np.generic) or not is_array(x):
+        return np.asarray(x)
+    if compat.is_cupy_array(x):
+        return np.asarray(x.get())
+    if compat.is_torch_array(x):
+        return np.asarray(x.detach().cpu().resolve_conj().numpy())
+    default = compat.array_namespace(x).__array_namespace_info__().default_device()
+    return np.asarray(compat.to_device(x, default))
+
+
+def detached(x: Array) -> Array:
+    """`x` outside any autograd graph: results are written in place, which autograd refuses."""
+    return x.detach() if compat.is_torch_array(x) else x
+
+
+def is_dask(x: Any) -> bool:
+    return bool(compat.is_dask_array(x))

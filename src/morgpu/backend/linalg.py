@@ -1,0 +1,149 @@
+"""Dense linear algebra that behaves alike on every back end."""
+
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..errors import SingularError
+from .arrays import UNIT, Array, Backend, backend_of, to_host
+
+
+@contextmanager
+def _raising(backend: Backend, name: str) -> Iterator[None]:
+    """Raise SingularError where the back end would stay silent or raise its own kind."""
+    guard: AbstractContextManager[Any] = nullcontext()
+    kinds: tuple[type[Exception], ...] = (np.linalg.LinAlgError,)
+    if backend.name == "cupy":
+        import cupyx
+
+        guard = cupyx.errstate(linalg="raise")
+    elif backend.name == "torch":
+        import torch
+
+        kinds = (torch.linalg.LinAlgError,)
+    try:
+        with guard:
+            yield
+    except kinds as error:
+        raise SingularError(f"{name} is singular") from error
+
+
+def inv(A: Array, name: str) -> Array:
+    backend = backend_of(A)
+    with _raising(backend, name):
+        return backend.xp.linalg.inv(A)
+
+
+def solve(A: Array, B: Array, name: str) -> Array:
+    """A⁻¹B for two matrices, in complex arithmetic if either is complex."""
+    backend = backend_of(A, B)
+    xp = backend.xp
+    dtype = xp.result_type(A.dtype, B.dtype)
+    with _raising(backend, name):
+        return xp.linalg.solve(xp.astype(A, dtype, copy=False), xp.astype(B, dtype, copy=False))
+
+
+def is_positive_definite(S: Array) -> bool:
+    backend = backend_of(S)
+    try:
+        with _raising(backend, "the matrix"):
+            factor = backend.xp.linalg.cholesky(S)
+    except SingularError:
+        return False
+    return math.isfinite(norm(factor))
+
+
+def r_factor(A: Array) -> Array:
+    """R of A = QR, without forming Q where the back end can."""
+    backend = backend_of(A)
+    if min(A.shape) == 0:
+        return A[:0, :] if A.shape[0] else A
+    if backend.is_numpy:
+        return np.linalg.qr(A, mode="r")
+    if backend.name == "cupy":
+        import cupy
+
+        return cupy.linalg.qr(A, mode="r")
+    return backend.xp.linalg.qr(A)[1]
+
+
+def frobenius(A: Array) -> Array:
+    """The Frobenius norm, left on the device."""
+    backend = backend_of(A)
+    return np.linalg.norm(A) if backend.is_numpy else backend.xp.linalg.vector_norm(A)
+
+
+def norm(A: Array) -> float:
+    """The Frobenius norm, on the host."""
+    return float(frobenius(A))
+
+
+def norms(*arrays: Array) -> np.ndarray:
+    """The Frobenius norms of several arrays, with one wait for the device."""
+    return to_host(backend_of(*arrays).xp.stack([frobenius(A) for A in arrays]))
+
+
+def largest(A: Array) -> float:
+    """The largest magnitude of an entry; 0 for an empty array."""
+    xp = backend_of(A).xp
+    return float(xp.max(xp.abs(A))) if math.prod(A.shape) else 0.0
+
+
+def spectral_norm(A: Array) -> float:
+    """An upper bound on ‖A‖₂ that is tight to rounding, from the smaller Gram matrix."""
+    if min(A.shape) == 0:
+        return 0.0
+    gram = A @ A.T if A.shape[0] <= A.shape[1] else A.T @ A
+    top = largest(backend_of(A).xp.linalg.eigvalsh(gram))
+    return math.sqrt(top * (1 + 4 * math.prod(A.shape) * UNIT))
+
+
+def column_squares(X: Array) -> Array:
+    """The squared norm of each column; on NumPy without a temporary."""
+    backend = backend_of(X)
+    if not backend.is_numpy:
+        return backend.xp.sum(X * X, axis=0)
+    if X.strides[0] == X.itemsize and X.shape[0] > 32:
+        return np.vecdot(X, X, axis=0)
+    return np.einsum("ij,ij->j", X, X)
+
+
+def row_norms(A: Array) -> Array:
+    return backend_of(A).xp.sqrt(column_squares(A.T))
+
+
+def power_of_two(x: Array) -> Array:
+    """The power of two nearest to each entry, and 1 for a zero: scaling by it is exact."""
+    xp = backend_of(x).xp
+    exponent = xp.round(xp.log2(xp.where(x > 0, x, xp.ones_like(x))))
+    return 2.0 ** xp.clip(exponent, -1020.0, 1020.0)
+
+
+def unit_scale(A: Array) -> float:
+    """The power of two that A is divided by so that its squares neither overflow nor vanish."""
+    return float(power_of_two(np.asarray(largest(A))))
+
+
+def block_diagonal(A: Array, B: Array) -> Array:
+    result = backend_of(A, B).zeros(A.shape[0] + B.shape[0], A.shape[1] + B.shape[1])
+    result[: A.shape[0], : A.shape[1]] = A
+    result[A.shape[0] :, A.shape[1] :] = B
+    return result
+
+
+def trim_columns(Z: Array, floor: float) -> Array:
+    """A factor of Z Zᵀ with as few columns as leave each row wrong by about `floor`."""
+    backend = backend_of(Z)
+    xp = backend.xp
+    if min(Z.shape) == 0:
+        return Z
+    if backend.is_numpy:  # pivoted QR is several times as fast as the SVD, but only LAPACK has it
+        R, order = scipy.linalg.qr(Z.T, mode="r", pivoting=True, check_finite=False)
+        rank = int(np.count_nonzero(np.abs(np.diagonal(R)) > floor))
+        return R[:rank, np.argsort(order)].T
+    _, sigma, Vt = xp.linalg.svd(r_factor(Z), full_matrices=False)
+    return Z @ Vt[: int(xp.count_nonzero(sigma > floor)), :].T

@@ -1,0 +1,54 @@
+"""How much memory there is, and refusal of work that cannot fit."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from ..errors import TooLargeError
+from .arrays import HOST, Backend
+
+
+def host_memory() -> int:
+    """Bytes of physical memory, or the container's limit if that is lower."""
+    limits = [1 << 46]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def available_memory(backend: Backend) -> int:
+    if backend.name == "cupy":
+        import cupy
+
+        return int(backend.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+    if backend.name == "torch" and backend.device.type == "cuda":
+        import torch
+
+        cached = torch.cuda.memory_reserved(backend.device) - torch.cuda.memory_allocated(backend.device)
+        return int(torch.cuda.mem_get_info(backend.device)[0] + cached)
+    return host_memory()
+
+
+def out_of_memory_errors() -> tuple[type[BaseException], ...]:
+    """CuPy's error is a MemoryError; PyTorch's is not."""
+    torch = sys.modules.get("torch")
+    return (MemoryError,) if torch is None else (MemoryError, torch.OutOfMemoryError)
+
+
+def readable_size(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.0f} PB"
+
+
+def require_memory(size: float, what: str, advice: str, backend: Backend = HOST) -> None:
+    limit = available_memory(backend)
+    if size > limit:
+        raise TooLargeError(
+            f"{what} needs {readable_size(size)} of memory, but there is only {readable_size(limit)}; {advice}"
+        )

@@ -1,0 +1,115 @@
+"""Sparse LU factors on the host."""
+
+import atexit
+import os
+import queue
+import threading
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ..errors import SingularError, TooLargeError
+from .arrays import Array, backend_of, to_host
+
+
+class _Owner:
+    """A thread that makes factors and later drops them.
+
+    SciPy frees a SuperLU object only on the thread that made it, and leaks it on any other.
+    """
+
+    def __init__(self) -> None:
+        self.jobs: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
+        threading.Thread(target=self._serve, daemon=True, name="morgpu-superlu").start()
+
+    def _serve(self) -> None:
+        while True:
+            self.jobs.get()()
+
+
+_idle: list[_Owner] = []
+_alive: weakref.WeakSet["HostFactor"] = weakref.WeakSet()
+
+
+@atexit.register
+def _drop_all() -> None:
+    """SciPy reports a spurious TypeError if a thread ends while factors that it made are alive."""
+    for factor in list(_alive):
+        factor.drop()
+    for owner in list(_idle):
+        finished = threading.Event()
+        owner.jobs.put(finished.set)
+        finished.wait(5)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
+
+
+class HostFactor:
+    """The LU factors of a sparse matrix. Right-hand sides may live on any back end."""
+
+    def __init__(self, M: Any, name: str, *, pivoting: bool = True) -> None:
+        M = sp.csc_array(M)
+        self._slot: list[Any] = []
+        slot = self._slot
+        done: Future[None] = Future()
+
+        def factorise() -> None:
+            try:
+                slot.append(splu(M, **_options(M, pivoting)))
+                done.set_result(None)
+            except Exception as error:
+                done.set_exception(error)
+
+        try:
+            owner = _idle.pop()
+        except IndexError:
+            owner = _Owner()
+        self.drop = weakref.finalize(self, owner.jobs.put, slot.clear)
+        _alive.add(self)
+        owner.jobs.put(factorise)
+        try:
+            done.result()
+        except (RuntimeError, MemoryError, SystemError) as error:
+            if "singular" in str(error):
+                raise SingularError(f"{name} is singular") from error
+            raise TooLargeError(f"the sparse LU factors of {name} do not fit in memory ({error})") from error
+        finally:
+            _idle.append(owner)
+        self.entries = int(slot[0].nnz)
+        self.nbytes = self.entries * (M.dtype.itemsize + 3)  # L's supernodes share their indices
+        self._is_complex = M.dtype.kind == "c"
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        host = to_host(rhs)
+        lu, trans = self._slot[0], "T" if transposed else "N"
+        if np.iscomplexobj(host) and not self._is_complex:
+            solution = lu.solve(host.real, trans) + 1j * lu.solve(host.imag, trans)
+        else:
+            solution = lu.solve(host, trans)
+        return backend_of(rhs).asarray(solution)
+
+    def is_positive_definite(self) -> bool:
+        """For a symmetric matrix factorised without pivoting: whether every pivot is positive."""
+        lu = self._slot[0]
+        return bool(np.array_equal(lu.perm_r, lu.perm_c) and (lu.U.diagonal() > 0).all())
+
+
+def _options(M: Any, pivoting: bool) -> dict[str, Any]:
+    """Order for a symmetric pattern where the diagonal can serve as pivots: it halves the fill."""
+    magnitudes = abs(M)
+    strong_diagonal = magnitudes.diagonal() >= 0.01 * magnitudes.max(axis=0).toarray().ravel()
+    options: dict[str, Any] = {"relax": 4, "panel_size": 4 if M.shape[0] < 100_000 else 8}
+    if not pivoting or strong_diagonal.all():
+        options |= {
+            "permc_spec": "MMD_AT_PLUS_A",
+            "diag_pivot_thresh": 0.01 if pivoting else 0.0,
+            "options": {"SymmetricMode": True},
+        }
+    return options

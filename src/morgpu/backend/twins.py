@@ -1,0 +1,82 @@
+"""The steps that have a CUDA kernel, written against the array API. Each kernel must match its twin."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .arrays import UNIT, Array, backend_of
+from .linalg import column_squares
+
+PRECISION = 1e-5  # an interval is final once truncation widens it by no more than this share
+SAFE_SQUARES = (1e-80, 1e80)  # squared norms of states for which no square overflows or vanishes
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The leading rows of an enclosure, and what stands in for the others."""
+
+    rows: Array  # guides, drift rows, rows of F
+    guides: int
+    drifts: int
+    rest: Array  # |rest Tᵀx| is the norm that the other rows give the part of x along the guides
+    tail: float  # their gain on the part outside the guides
+    slack: float
+    weights: Array | None
+
+
+class Bounds(NamedTuple):
+    """One entry for each sample."""
+
+    delta: Array
+    lower: Array
+    upper: Array
+    total: Array
+    accepted: Array
+    rounding: Array  # the allowance within lower and upper
+    coarse: Array  # more rows would narrow the interval
+    unsafe: Array  # zero, extreme or not finite: the other entries mean nothing yet
+
+
+def perpendicular_rounding(width: int) -> float:
+    """‖x⊥‖² is a difference of squares, so it is uncertain by this share of ‖x‖²."""
+    return 16 * (width + 8) * UNIT
+
+
+def interval(stage: Stage, Y: Array, squares: Array, forced: Array | float, limit: Array | float) -> Bounds:
+    """The interval and the verdict, from Y = stage.rows @ X and the squared norms of the samples."""
+    xp = backend_of(Y).xp
+    split = stage.guides + stage.drifts
+    head = column_squares(Y[split:, :]) if Y.shape[0] > split else xp.zeros_like(squares)
+    size = xp.sqrt(squares)
+    rounding = stage.slack * size
+    if stage.drifts:
+        rounding = rounding + 1.001 * xp.sqrt(column_squares(Y[stage.guides : split, :]))
+    if stage.guides:
+        along = Y[: stage.guides, :]
+        b = xp.sqrt(column_squares(stage.rest @ along))
+        outside = _positive(squares - column_squares(along)) + perpendicular_rounding(stage.rows.shape[1]) * squares
+        a = stage.tail * xp.sqrt(outside)
+        delta, low, high = xp.sqrt(head + b * b), xp.sqrt(head + _positive(b - a) ** 2), xp.sqrt(head + (b + a) ** 2)
+    else:
+        delta = low = xp.sqrt(head)
+        high = xp.sqrt(head + (stage.tail * size) ** 2) if stage.tail else delta
+    upper = high + rounding
+    total = forced + upper
+    coarse = high - low > PRECISION * delta + rounding
+    unsafe = ~((squares >= SAFE_SQUARES[0]) & (squares <= SAFE_SQUARES[1]))
+    return Bounds(delta, _positive(low - rounding), upper, total, total <= limit, rounding, coarse, unsafe)
+
+
+def _positive(x: Array) -> Array:
+    return 0.5 * (x + abs(x))
+
+
+def step_energy(P: Array, L: Array, X: Array, steps: int) -> tuple[Array, Array]:
+    """Take `steps` steps x ← P x; return the running sums of |L x|², one row a step, and the last states."""
+    backend = backend_of(X)
+    energies, energy = backend.empty(steps, X.shape[1]), backend.zeros(X.shape[1])
+    both, order = backend.xp.concat([P, L]), P.shape[0]
+    for i in range(steps):
+        Y = both @ X
+        X, energy = Y[:order, :], energy + column_squares(Y[order:, :])
+        energies[i, :] = energy
+    return energies, X

@@ -1,0 +1,71 @@
+"""The result of the online step."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import plots
+from .._extras import require
+from ..backend import Array, to_host
+from ..backend.arrays import is_dask
+
+COLUMNS = ("delta", "lower", "upper", "total", "accepted")
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """One entry for each sample, in arrays of the samples' own kind.
+
+    delta           the estimate of the L2 error of the free response
+    lower, upper    an interval that holds that error, truncation and rounding included
+    total           alpha * input_norm + upper
+    accepted        total <= tol, or None with no tolerance
+    is_bound        whether the interval is proved; if not, a small part of its width is estimated
+    total_is_bound  whether `total` is proved too, which for a nonzero input depends on alpha
+    tol             the tolerance that was applied: a number, one for each sample, or None
+    """
+
+    delta: Array
+    lower: Array
+    upper: Array
+    total: Array
+    accepted: Array | None
+    is_bound: bool
+    total_is_bound: bool = True
+    tol: Any = None
+
+    def compute(self) -> "Certificate":
+        """For a Dask array of samples: the results, from one pass over them. Otherwise the certificate itself."""
+        if not is_dask(self.delta):
+            return self
+        dask = require("dask", "dask", "a lazy certificate")
+        *arrays, tol = dask.compute(*(getattr(self, name) for name in COLUMNS), self.tol)
+        delta, lower, upper, total, accepted = arrays
+        return Certificate(delta, lower, upper, total, accepted, self.is_bound, self.total_is_bound, tol)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with one row for each sample."""
+        pandas = require("pandas", "pandas", "to_pandas")
+        done = self.compute()
+        columns = {name: np.atleast_1d(to_host(v)) for name in COLUMNS if (v := getattr(done, name)) is not None}
+        return pandas.DataFrame(columns).rename_axis("sample")
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the distribution of the error against the tolerance, and return the axes."""
+        return plots.certificate(self.compute(), ax=ax)
+
+    def __repr__(self) -> str:
+        count = math.prod(self.delta.shape)
+        parts = [f"{count:,} sample{'s' * (count != 1)}"]
+        if is_dask(self.delta):
+            parts.append("lazy")
+        elif count:
+            delta = to_host(self.delta)
+            spread = f"{delta.min():.3g} to {delta.max():.3g}, median {np.median(delta):.3g}"
+            parts.append(f"delta {spread if count > 1 else format(delta.max(), '.6g')}")
+            if self.accepted is not None:
+                parts.append(f"{int(to_host(self.accepted).sum()):,} accepted")
+        proof = "proved" if self.total_is_bound else "alpha estimated" if self.is_bound else "remainder estimated"
+        return f"Certificate({'; '.join([*parts, proof])})"

@@ -1,0 +1,129 @@
+"""The online step over all the samples."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..backend import HOST, Array, Backend, backend_of, checks, is_array, to_host
+from ..backend.chunks import for_each_chunk, is_by_column
+from ..errors import InputError
+from .enclosure import Enclosure
+from .online import PILOT, Chunk, evaluate_chunk, screen_chunk, screening_depths, with_relative_limit
+
+
+@dataclass(frozen=True)
+class Request:
+    """Checked arguments. `forced` (alpha times the input norm) and `tol` are numbers or one for each sample."""
+
+    forced: Any
+    tol: Any | None
+    rtol: float | None
+    first: int = 0  # the number of the first sample, for error messages
+    workers_backend: str = "auto"  # what the workers of a cluster compute on
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        extra = ("accepted", "tol") if self.rtol is not None else () if self.tol is None else ("accepted",)
+        return ("delta", "lower", "upper", "total", *extra)
+
+    def part(self, columns: slice) -> "Request":
+        forced, tol = (v if v is None or isinstance(v, float) else v[columns] for v in (self.forced, self.tol))
+        return Request(forced, tol, self.rtol, self.first + columns.start, self.workers_backend)
+
+
+@dataclass
+class Engine:
+    """The enclosures of the error and, for relative tolerances, of the output; with copies where samples live."""
+
+    error: Enclosure
+    output: Enclosure | None = None
+    _copies: dict[tuple[Backend, bool], Enclosure] = field(default_factory=dict, repr=False)
+
+    def _on(self, backend: Backend, of_output: bool = False) -> Enclosure:
+        original = self.output if of_output else self.error
+        assert original is not None
+        if backend == backend_of(original.rows):
+            return original
+        if (backend, of_output) not in self._copies:
+            self._copies[backend, of_output] = original.to(backend)
+        return self._copies[backend, of_output]
+
+    def _places(self, X: Any) -> tuple[Backend, Backend]:
+        """Where to compute, and where the results go. Only CuPy takes samples from the host."""
+        home, ours = backend_of(X), backend_of(self.error.rows)
+        return ours if home.is_numpy and ours.name == "cupy" else home, home
+
+    def _chunk(self, X: Array, request: Request) -> Chunk:
+        backend = backend_of(X)
+        limit = request.tol if request.tol is not None else 0.0 if request.rtol is not None else math.inf
+        forced, limit = (v if isinstance(v, float) else backend.asarray(v) for v in (request.forced, limit))
+        chunk = Chunk(X, request.first, forced, limit)
+        return chunk if request.rtol is None else with_relative_limit(chunk, self._on(backend, True), request.rtol)
+
+    def evaluate(self, X: Any, request: Request) -> dict[str, Array]:
+        backend, home = self._places(X)
+        error, count = self._on(backend), X.shape[1]
+        results = {name: _empty(backend, count, name == "accepted") for name in request.fields}
+
+        def work(part: Array, columns: slice) -> None:
+            chunk = self._chunk(part, request.part(columns))
+            bounds = evaluate_chunk(error, chunk)
+            for name, target in results.items():
+                target[columns] = chunk.limit if name == "tol" else getattr(bounds, name)
+
+        for_each_chunk(X, work, backend, error.rows.shape[0], "certifying")
+        return results if home == backend else {name: home.asarray(v) for name, v in results.items()}
+
+    def screen(self, X: Any, request: Request) -> Array:
+        backend, home = self._places(X)
+        error, count = self._on(backend), X.shape[1]
+        accepted, depths = _empty(backend, count, True), []
+        if count >= 4 * PILOT and error.width * error.first_depth >= 20_000:
+            columns = slice(count // 2, count // 2 + PILOT)
+            pilot = self._chunk(backend.asarray(X[:, columns]), request.part(columns))
+            depths = screening_depths(error, pilot, gather_cost=12 if is_by_column(X) else 60)
+
+        def work(part: Array, columns: slice) -> None:
+            accepted[columns] = screen_chunk(error, self._chunk(part, request.part(columns)), depths)
+
+        for_each_chunk(X, work, backend, error.rows.shape[0], "screening")
+        return home.asarray(accepted)
+
+    def to(self, backend: Backend) -> "Engine":
+        return Engine(self._on(backend), None if self.output is None else self._on(backend, True))
+
+    def portable(self, with_output: bool) -> "Engine":
+        """A copy on the host with nothing cached, for other processes."""
+        return Engine(self.error.to(HOST), self.output.to(HOST) if with_output and self.output else None)
+
+
+def _empty(backend: Backend, count: int, boolean: bool) -> Array:
+    return backend.xp.empty(count, dtype=backend.xp.bool if boolean else backend.xp.float64, device=backend.device)
+
+
+def as_samples(X: Any, order: int) -> tuple[Any, bool]:
+    """X with one state a column, not copied, and whether it was a single state."""
+    on_disk = not is_array(X) and not checks.is_sparse(X) and all(hasattr(X, a) for a in ("shape", "dtype", "chunks"))
+    if on_disk:  # HDF5, Zarr, Dask: read in slices
+        checks.check_real("initial states", np.dtype(X.dtype))
+    else:
+        X = checks.real_array("initial states", X)
+    checks.check_columns("initial states", tuple(X.shape), order)
+    return (X[:][:, None], True) if len(X.shape) == 1 else (X, False)
+
+
+def per_sample(name: str, value: Any, count: int) -> Any:
+    """`value` as a float, or as a host array with one entry for each sample; finite and not negative."""
+    if type(value) is float and 0 <= value < math.inf:
+        return value
+    values = to_host(checks.real_array(name, value))
+    if values.ndim == 0:
+        return checks.number(name, value)
+    if values.shape != (count,):
+        raise InputError(f"{name} has shape {values.shape}, but must be a number or one for each of {count} samples")
+    values = checks.dense(name, values, HOST)
+    if (values < 0).any():
+        raise InputError(f"{name} is negative for sample {int(np.argmax(values < 0))}")
+    return values

@@ -1,0 +1,1 @@
+"""Matrix equations and shifted solves. This package knows arrays, not systems."""

@@ -1,0 +1,117 @@
+"""Wide matrices: ordering their rows by weight, and collecting them in bounded memory."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..backend import UNIT, Array, Backend, backend_of, to_host
+from ..backend.linalg import column_squares, norm, r_factor
+from .expansion import Factor
+
+_PANEL_ENTRIES = 1 << 22
+COMPRESS_ABOVE = 1 << 30  # bytes of collected rows
+_GROWTH = 96  # rows collected between two compressions
+
+
+def panels(height: int, width: int) -> Iterator[slice]:
+    """Column ranges whose panels are small enough for temporaries not to matter."""
+    step = max(256, _PANEL_ENTRIES // max(height, 1))
+    return (slice(start, min(start + step, width)) for start in range(0, width, step))
+
+
+def sketch(M: Array, width: int) -> Array:
+    """M with its columns added, with random signs, into `width` of them: the row geometry survives."""
+    backend = backend_of(M)
+    height, length = M.shape
+    if length <= width:
+        return M
+    signs = backend.xp.sign(backend.random(length))
+    result = backend.zeros(height, width)
+    for start in range(0, length, width):
+        stop = min(start + width, length)
+        result[:, : stop - start] += M[:, start:stop] * signs[start:stop]
+    return result
+
+
+def sketch_width(height: int) -> int:
+    return (2 * height + 64) | 1  # odd, so that it does not line up with the rows of a grid
+
+
+def left_vectors(M: Array) -> Array:
+    """A square orthogonal matrix of the left singular vectors of M, largest first."""
+    xp = backend_of(M).xp
+    if min(M.shape) == 0:
+        return backend_of(M).eye(M.shape[0])
+    return xp.linalg.svd(r_factor(M.T).T if M.shape[1] > M.shape[0] else M, full_matrices=True)[0]
+
+
+def tail_norms(squares: np.ndarray) -> np.ndarray:
+    """Entry r bounds the norm of the rows from r on, whose squared norms are `squares`."""
+    return np.sqrt(np.append(np.cumsum(squares[::-1])[::-1], 0.0))
+
+
+def stacked_product(coefficients: Array, blocks: Sequence[Array], columns: slice) -> Array:
+    """coefficients @ [blocks stacked][:, columns], without stacking the blocks."""
+    start = blocks[0].shape[0]
+    result = coefficients[:, :start] @ blocks[0][:, columns]
+    for block in blocks[1:]:
+        if block.shape[0]:
+            result += coefficients[:, start : start + block.shape[0]] @ block[:, columns]
+            start += block.shape[0]
+    return result
+
+
+class RowStore:
+    """The rows of a growing factor. A large one is compressed in place, and `dropped` bounds the loss."""
+
+    def __init__(self, backend: Backend, width: int, expected: int, tolerance: float) -> None:
+        self._backend, self._tolerance = backend, tolerance
+        self._limit = max(_GROWTH, COMPRESS_ABOVE // (8 * width))
+        self._buffer = backend.empty(min(expected, 8 * self._limit), width)
+        self._mixing: Array | None = None
+        self.height = 0
+        self.dropped = 0.0
+
+    def append(self, rows: Array) -> None:
+        if self.height >= self._limit:
+            self._compress()
+        top = self.height + rows.shape[0]
+        if top > self._buffer.shape[0]:
+            larger = self._backend.empty(top + top // 2, self._buffer.shape[1])
+            larger[: self.height, :] = self._buffer[: self.height, :]
+            self._buffer = larger
+        self._buffer[self.height : top, :] = rows
+        self.height = top
+
+    def last(self, count: int) -> Array:
+        return self._buffer[max(self.height - count, 0) : self.height, :]
+
+    def _current_mixing(self) -> Array | None:
+        if self._mixing is None:
+            return None
+        old, kept = self._mixing.shape
+        mixing = self._backend.zeros(old + self.height - kept, self.height)
+        mixing[:old, :kept] = self._mixing
+        mixing[old:, kept:] = self._backend.eye(self.height - kept)
+        return mixing
+
+    def _compress(self) -> None:
+        rows = self.last(self.height)
+        size = norm(rows)
+        U = left_vectors(sketch(rows, sketch_width(self.height)))
+        squares = self._backend.zeros(self.height)
+        for columns in panels(*rows.shape):
+            rotated = U.T @ self._buffer[: self.height, columns]
+            self._buffer[: self.height, columns] = rotated
+            squares += column_squares(rotated.T)
+        tails = tail_norms(to_host(squares))
+        keep = int(np.argmax(tails <= self._tolerance * size))
+        mixing = self._current_mixing()
+        self._mixing = (U if mixing is None else mixing @ U)[:, :keep]
+        self.dropped += float(tails[keep]) + 4 * self.height**1.5 * UNIT * size
+        self.height, self._limit = keep, max(self._limit, keep + _GROWTH)
+
+    def factor(self, missing: float) -> Factor:
+        if self._mixing is not None:
+            self._compress()
+        return Factor(self.last(self.height), self._mixing, missing)

@@ -1,0 +1,68 @@
+"""Diagonal scalings by powers of two: exact, so they change the rounding and nothing else."""
+
+from typing import Any
+
+import scipy.sparse as sp
+
+from ..backend import HOST, Array, backend_of
+from ..backend.linalg import largest, power_of_two
+
+_SWEEPS = 12
+_ROUNDS = 6
+# Balancing can make a well-scaled model less normal, so it must earn its place by one of these.
+_WORTHWHILE_GAIN = 8.0
+_WORTHWHILE_SPREAD = 2.0**12
+
+
+def balancing_weights(A: Any) -> Array | None:
+    """w for which diag(w) A diag(w)⁻¹ has rows and columns of like norm; None if A is fine as it is.
+
+    This is Osborne's iteration, damped because all weights move at once.
+    """
+    backend = HOST if sp.issparse(A) else backend_of(A)
+    xp = backend.xp
+    top = largest(A.data if sp.issparse(A) else A)
+    if top == 0:
+        return None
+    squares = (A / top) * (A / top)
+    w2 = ones = backend.zeros(A.shape[0]) + 1.0
+
+    def imbalance(w2: Array) -> Array:
+        return ((squares.T @ w2) / w2 + 1e-300) / (w2 * (squares @ (1.0 / w2)) + 1e-300)
+
+    for _ in range(_ROUNDS):
+        if largest(xp.log2(imbalance(w2))) < 2:
+            break
+        for _ in range(_SWEEPS):
+            w2 = xp.clip(w2 * imbalance(w2) ** 0.3, 1e-120, 1e120)
+    if w2 is ones:
+        return None
+    gain = float(xp.sum(squares @ ones) / xp.sum(w2 * (squares @ (1.0 / w2)))) ** 0.5
+    spread = float(xp.max(w2) / xp.min(w2)) ** 0.5
+    if gain < _WORTHWHILE_GAIN and spread < _WORTHWHILE_SPREAD:
+        return None
+    return power_of_two(xp.sqrt(w2 / xp.max(w2)))
+
+
+def mass_weights(diagonal: Array) -> Array | None:
+    """w for which |w x|² is about the energy xᵀE x; None if the diagonal of E is even, or has a zero."""
+    xp = backend_of(diagonal).xp
+    least, most = float(xp.min(xp.abs(diagonal))), largest(diagonal)
+    return power_of_two(xp.sqrt(xp.abs(diagonal) / most)) if 0 < 16 * least < most else None
+
+
+def combined(first: Array | None, second: Array | None) -> Array | None:
+    return first if second is None else second if first is None else first * second
+
+
+def scale_rows(X: Array, weights: Array | None) -> Array:
+    return X if weights is None else X * weights[:, None]
+
+
+def unscale_rows(X: Array, weights: Array | None) -> Array:
+    return X if weights is None else X / weights[:, None]
+
+
+def similar(A: Array, weights: Array | None) -> Array:
+    """diag(w) A diag(w)⁻¹."""
+    return A if weights is None else A * weights[:, None] / weights

@@ -1,0 +1,119 @@
+"""Dense Lyapunov equations by the scaled sign-function iteration.
+
+    A ← (A/c + c A⁻¹)/2,    Z ← [Z/√c, √c A⁻¹Z]/√2
+
+leaves the solution of A P + P Aᵀ + Z Zᵀ = 0 unchanged and drives A to −I, where P = Z Zᵀ/2.
+The inverses do not depend on Z, so one sequence serves every equation with A or Aᵀ.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from .._progress import stage
+from ..backend import EPS, Array, backend_of
+from ..backend.linalg import frobenius, inv, norm, norms, power_of_two, row_norms, trim_columns, unit_scale
+from ..backend.memory import require_memory
+from ..errors import ConvergenceError, SingularError
+from .stability import require_stable
+
+MAX_STEPS = 70
+_USUAL_STEPS = 14
+_PROBES = 8
+_SUSPICIOUS = 1e11  # ‖A‖ times the energy of a random state; a pole on the axis gives about 1/eps
+_TRIM_FLOOR = 4 * EPS
+
+
+@dataclass(frozen=True)
+class Step:
+    scale: Array  # c, left on the device
+    inverse: Array
+
+
+def require_room(A: Array, order: int, copies: int = _USUAL_STEPS + 6) -> None:
+    require_memory(
+        8 * copies * order**2,
+        f"a dense solve of order {order:,}",
+        "pass A as a SciPy sparse matrix and leave the choice of solver to morgpu",
+        backend_of(A),
+    )
+
+
+def newton_step(A: Array, inverse: Array, scale: Array) -> Array:
+    return A * (0.5 / scale) + inverse * (0.5 * scale)
+
+
+class SignIteration:
+    """The sequence of inverses of a stable matrix. Making one proves it stable, or raises."""
+
+    def __init__(self, A: Array, name: str) -> None:
+        self._backend = backend_of(A)
+        self.steps: list[Step] = []
+        require_room(A, A.shape[0])
+        try:
+            converged = self._iterate(A)
+        except SingularError:
+            converged = False
+        if not converged or not self._probe_energy() * norm(A) < _SUSPICIOUS:
+            require_stable(A, name)
+        if not converged:
+            raise ConvergenceError(
+                f"the sign iteration did not converge for {name}, although its poles look stable: "
+                "it is too close to an unstable model for double precision; add damping or rescale it"
+            )
+
+    def _iterate(self, A: Array) -> bool:
+        xp, identity = self._backend.xp, self._backend.eye(A.shape[0])
+        distance = math.inf
+        with stage("sign iteration") as report:
+            for k in range(MAX_STEPS):
+                report(k / (k + 4))
+                if distance < math.sqrt(EPS):  # here A⁻¹ = −2I − A to rounding
+                    self.steps.append(Step(self._backend.zeros() + 1.0, -2.0 * identity - A))
+                    return True
+                inverse = inv(A, "A")
+                scale = xp.sqrt(frobenius(A) / frobenius(inverse))
+                self.steps.append(Step(scale, inverse))
+                previous, A = A, newton_step(A, inverse, scale)
+                distance, change = norms(A + identity, A - previous)
+                if not math.isfinite(distance) or (distance > 1 and change < 1e-8 * distance):
+                    return False  # settled on a sign matrix other than −I
+        return False
+
+    def _probe_energy(self) -> float:
+        """A randomised estimate of the mean energy ∫|x|² of a unit initial state."""
+        xp, order = self._backend.xp, self.steps[0].inverse.shape[0]
+        V = self._backend.random(order, _PROBES)
+        for k, step in enumerate(self.steps):
+            mix = self._backend.random(2 * _PROBES, _PROBES, seed=k + 1) / math.sqrt(_PROBES)
+            V = xp.concat(_doubled(V, step.scale, step.inverse), axis=1) @ mix
+        return norm(V) ** 2 / (2 * order * _PROBES)
+
+    def _oriented(self, transposed: bool) -> Iterator[tuple[Array, Array]]:
+        return ((step.scale, step.inverse.T if transposed else step.inverse) for step in self.steps)
+
+    def factor(self, B: Array, *, transposed: bool = False) -> Array:
+        """Z with A Z Zᵀ + Z Zᵀ Aᵀ + B Bᵀ = 0, or with Aᵀ for A."""
+        size = unit_scale(B)
+        Z = compress(B / size)
+        for scale, inverse in self._oriented(transposed):
+            Z = compress(self._backend.xp.concat(_doubled(Z, scale, inverse), axis=1))
+        return Z * (size / math.sqrt(2))
+
+    def solve_transposed(self, M: Array) -> Array:
+        """H with Aᵀ H + H A + M = 0, for a symmetric M of full rank."""
+        for scale, inverse in self._oriented(True):
+            M = newton_step(M, inverse @ M @ inverse.T, scale)
+        return (M + M.T) / 4
+
+
+def _doubled(Z: Array, scale: Array, inverse: Array) -> list[Array]:
+    return [Z * (0.5 / scale) ** 0.5, (inverse @ Z) * (0.5 * scale) ** 0.5]
+
+
+def compress(Z: Array) -> Array:
+    """A factor of Z Zᵀ with its numerical rank. Each row keeps its own relative accuracy."""
+    if Z.shape[1] == 0:
+        return Z
+    sizes = power_of_two(row_norms(Z))[:, None]
+    return trim_columns(Z / sizes, _TRIM_FLOOR) * sizes

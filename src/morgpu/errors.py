@@ -1,0 +1,47 @@
+"""The errors and warnings of the package."""
+
+from numpy.linalg import LinAlgError
+
+
+class MorgpuError(Exception):
+    """Base of every error raised for bad input or a failed solve."""
+
+
+class InputError(MorgpuError, ValueError):
+    """An argument, or the content of a file, cannot be used."""
+
+
+class StabilityError(InputError):
+    """A model is unstable or marginally stable."""
+
+
+class SingularError(MorgpuError, LinAlgError):
+    """A matrix or an equation is singular to working precision."""
+
+
+class ConvergenceError(MorgpuError, RuntimeError):
+    """An iteration did not converge."""
+
+
+class BackendError(MorgpuError, RuntimeError):
+    """A back end cannot run here."""
+
+
+class MissingExtraError(MorgpuError, ImportError):
+    """An optional package is not installed."""
+
+
+class FileError(MorgpuError, OSError):
+    """A file cannot be read or written."""
+
+
+class MissingFileError(FileError, FileNotFoundError):
+    """A file does not exist."""
+
+
+class TooLargeError(MorgpuError, MemoryError):
+    """The work does not fit in memory."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An optimisation stopped early. Its model is stable and can still be certified."""

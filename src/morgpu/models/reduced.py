@@ -1,0 +1,176 @@
+"""The reduced model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import scipy.sparse as sp
+
+from ..backend import EPS, Array, Backend, backend_of, checks, to_host
+from ..backend.linalg import power_of_two, row_norms, solve
+from ..backend.selection import select
+from ..equations.dense import DensePencil
+from ..equations.pencil import as_dense
+from ..equations.scaling import scale_rows, unscale_rows
+from ..errors import InputError, SingularError
+from .dynamics import Dynamics
+from .system import LTISystem, require_system
+
+
+@dataclass(frozen=True, eq=False)
+class ReductionInfo:
+    """How a reduced model was made.
+
+    `hankel_singular_values` belong to the free part and `forced_hankel_singular_values` to the
+    forced part of a split model. `iterations` is 0 for a direct method. `alpha_is_bound` is false
+    where `alpha` comes from low-rank Gramians, for which the classical bound is not a theorem.
+    """
+
+    method: str = "external"
+    hankel_singular_values: Array | None = None
+    iterations: int = 0
+    converged: bool = True
+    alpha_is_bound: bool = True
+    forced_hankel_singular_values: Array | None = None
+
+
+class ReducedModel:
+    """ŷ = Ĉ e^{Ât} (state_map @ x0) from `free`, plus the response of `forced` to the input from rest.
+
+    `alpha` bounds the L2 error of the forced response per unit of input norm; None means unknown.
+    `free` and `forced` may be one system. Any mass matrix of theirs is solved away.
+    """
+
+    def __init__(
+        self,
+        free: LTISystem,
+        forced: LTISystem | None,
+        state_map: Any,
+        alpha: float | None = None,
+        *,
+        info: ReductionInfo | None = None,
+    ) -> None:
+        backend = require_system("free", free)._backend
+        self._free = _standard(free)
+        self._forced = None
+        if forced is not None:
+            require_system("forced", forced)
+            self._forced = self._free if forced is free else _standard(forced.to(backend))
+            if forced.B is None:
+                raise InputError("the forced part has no B; pass None for a model with no input")
+            if forced.outputs != free.outputs:
+                raise InputError(f"the free part has {free.outputs} outputs but the forced part has {forced.outputs}")
+        self._state_map = checks.dense("state_map", state_map, backend, copy=True)
+        shape = tuple(self._state_map.shape)
+        if len(shape) != 2 or shape[0] != free.order:
+            hint = "; pass its transpose, Wᵀ" if len(shape) == 2 and shape[1] == free.order else ""
+            raise InputError(f"state_map has shape {shape}, but the free part makes it ({free.order}, N){hint}")
+        self._alpha = None if alpha is None else checks.number("alpha", alpha)
+        self._info = info or ReductionInfo()
+        self._training: Array | None = None
+
+    @property
+    def free(self) -> LTISystem:
+        return self._free
+
+    @property
+    def forced(self) -> LTISystem | None:
+        return self._forced
+
+    @property
+    def state_map(self) -> Array:
+        return self._state_map
+
+    @property
+    def alpha(self) -> float | None:
+        return self._alpha
+
+    @property
+    def info(self) -> ReductionInfo:
+        return self._info
+
+    @property
+    def order(self) -> int:
+        """The number of states that a simulation with input and initial state carries."""
+        split = self.forced is not None and self.forced is not self.free
+        return self.free.order + (self.forced.order if split and self.forced else 0)
+
+    @classmethod
+    def from_projection(cls, fom: LTISystem, V: Any, W: Any = None) -> "ReducedModel":
+        """The projection WᵀEV x̂' = WᵀAV x̂ + WᵀB u, ŷ = C V x̂ + D u, with x̂(0) = (WᵀEV)⁻¹WᵀE x0.
+
+        W defaults to V. The bases need not be orthogonal or bi-orthogonal; x ≈ V x̂.
+        """
+        backend = require_system("fom", fom)._backend
+        V = checks.columns("V", V, backend, fom.order)
+        W = V if W is None else checks.columns("W", W, backend, fom.order)
+        if V.shape != W.shape or not 0 < V.shape[1] <= fom.order:
+            raise InputError(
+                f"V has shape {tuple(V.shape)} and W {tuple(W.shape)}; both need the same 1 to {fom.order} columns"
+            )
+        if fom.E is not None:
+            W = backend.asarray(fom.E.T @ to_host(W)) if sp.issparse(fom.E) else fom.E.T @ W
+
+        def build(dynamics: Dynamics) -> "ReducedModel":
+            weights = dynamics.pencil.weights
+            system, state_map = project(dynamics, scale_rows(V, weights), unscale_rows(W, weights).T, fom.D)
+            return cls(system, system if fom.inputs else None, state_map, info=ReductionInfo("projection"))
+
+        return fom._with_dynamics(build)
+
+    def to(self, backend: str | Backend) -> "ReducedModel":
+        """This model on "numpy", "cupy", "torch" or "auto"."""
+        target = select(backend)
+        if target == self.free._backend:
+            return self
+        free = self.free.to(target)
+        forced = free if self.forced is self.free else self.forced
+        moved = ReducedModel(free, forced, self.state_map, self.alpha, info=self.info)
+        moved._training = None if self._training is None else target.asarray(self._training)
+        return moved
+
+    def __repr__(self) -> str:
+        alpha = "None" if self.alpha is None else f"{self.alpha:.4g}"
+        return f"ReducedModel({self.info.method!r}, order={self.order} of {self.state_map.shape[1]}, alpha={alpha})"
+
+
+def require_pair(fom: LTISystem, rom: ReducedModel) -> ReducedModel:
+    """`rom` on the back end of `fom`, once it is known to be a model of it."""
+    require_system("fom", fom)
+    if not isinstance(rom, ReducedModel):
+        raise InputError(f"rom must be a ReducedModel, not {type(rom).__name__}; use reduce or ReducedModel(...)")
+    found = (rom.state_map.shape[1], rom.free.outputs, rom.forced.inputs if rom.forced else fom.inputs)
+    expected = (fom.order, fom.outputs, fom.inputs)
+    for what, theirs, ours in zip(("states", "outputs", "inputs"), found, expected, strict=True):
+        if theirs != ours:
+            raise InputError(f"the reduced model is for a system with {theirs} {what}, but the full model has {ours}")
+    return rom.to(fom._backend)
+
+
+def dual_rows(Wt: Array, V: Array) -> Array:
+    """(WᵀV)⁻¹Wᵀ."""
+    xp = backend_of(V).xp
+    Wt, sizes = Wt / power_of_two(row_norms(Wt))[:, None], power_of_two(row_norms(V.T))
+    overlap = Wt @ V / sizes
+    sigma = to_host(xp.linalg.svdvals(overlap))
+    if not sigma[-1] > 16 * EPS * max(sigma[0], 1.0):
+        raise SingularError(
+            "WᵀV (WᵀEV with a mass matrix) is singular: a basis has dependent columns, "
+            "or V has a direction orthogonal to W; drop columns"
+        )
+    return solve(overlap, Wt, "WᵀV") / sizes[:, None]
+
+
+def project(dynamics: Dynamics, V: Array, Wt: Array, D: Array | None) -> tuple[LTISystem, Array]:
+    """The projected system, and its state map in the user's coordinates, from bases in the scaled ones."""
+    Wt = dual_rows(Wt, V)
+    B = None if dynamics.B is None else Wt @ dynamics.B
+    return LTISystem(Wt @ dynamics.pencil.times(V), B, dynamics.C @ V, D), dynamics.scaled(Wt.T).T
+
+
+def _standard(system: LTISystem) -> LTISystem:
+    if system.E is None and not sp.issparse(system.A):
+        return system
+    backend = system._backend
+    E = None if system.E is None else as_dense(system.E, backend)
+    pencil = DensePencil(as_dense(system.A, backend), E, "the reduced model", backend.zeros(system.order) + 1.0)
+    return LTISystem(pencil.A, None if system.B is None else pencil.input_matrix(system.B), system.C, system.D)

@@ -1,0 +1,162 @@
+"""The public entry to reduction: which method does what to which part."""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..backend import Array, checks
+from ..equations.stability import require_stable
+from ..errors import InputError
+from ..models import LTISystem, ReducedModel, ReductionInfo
+from ..models.dynamics import Dynamics, Source
+from ..models.reduced import project
+from ..models.system import require_system
+from .balanced import alpha, balanced_bases, choose_order, singular_perturbation
+from .interpolation import interpolate
+
+METHODS = ("bt", "spa", "bt-aug", "irka", "isrk", "bt-bt", "bt-irka", "bt-isrk")
+_SPLIT = {"bt-bt": "bt", "bt-irka": "irka", "bt-isrk": "isrk"}
+
+log = logging.getLogger("morgpu")
+
+
+@dataclass(frozen=True)
+class Part:
+    system: LTISystem
+    state_map: Array
+    alpha: float | None
+    info: ReductionInfo
+
+
+def reduce(
+    fom: LTISystem,
+    method: str,
+    *,
+    order: int | tuple[int, int] | None = None,
+    tol: float | None = None,
+    initial_states: Any = None,
+) -> ReducedModel:
+    """Reduce `fom`, trained on the columns X0 of `initial_states`.
+
+    "bt", "spa"                      balanced truncation, singular perturbation of (A, B, C)
+    "bt-aug", "irka", "isrk"         one model of (A, [B X0], C)
+    "bt-bt", "bt-irka", "bt-isrk"    BT of (A, B, C) for the input, and a second model of (A, X0, C)
+
+    Give `order` or `tol`. For the split methods `order` is (forced, free), or one number shared
+    evenly. `tol` takes, for each part, the least order n with 2 Σ_{i>n} σᵢ ≤ tol.
+    """
+    require_system("fom", fom)
+    if method not in METHODS:
+        raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+    if (order is None) == (tol is None):
+        raise InputError("give exactly one of order and tol")
+    tol = None if tol is None else checks.number("tol", tol, positive=True)
+    forced_order, free_order = (None, None) if order is None else _orders(order, method, fom.inputs > 0)
+    X0 = _training_states(fom, method, initial_states)
+
+    def build(dynamics: Dynamics) -> ReducedModel:
+        source = dynamics.inputs if X0 is None else dynamics.source(X0)
+        assert source is not None
+        if method not in _SPLIT:
+            free = reduce_part(dynamics, source, X0 is not None, method, free_order, tol, fom.D)
+            forced = free if fom.inputs else None
+        elif dynamics.inputs is None:
+            free, forced = reduce_part(dynamics, source, False, _SPLIT[method], free_order, tol, None), None
+        else:
+            dynamics.prepare(dynamics.inputs, source)
+            forced = reduce_part(dynamics, dynamics.inputs, False, "bt", forced_order, tol, fom.D)
+            free = reduce_part(dynamics, source, False, _SPLIT[method], free_order, tol, None)
+        return assemble(method, free, forced, X0)
+
+    return fom._with_dynamics(build)
+
+
+def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Array:
+    """The Hankel singular values of (A, B, C), or of (A, [B X0], C), in descending order.
+
+    Those beyond the numerical rank of the Gramians are left out.
+    """
+    backend = require_system("fom", fom)._backend
+    if initial_states is None and not fom.inputs:
+        raise InputError("the system has no input B, so it has no Hankel singular values; pass initial_states")
+    X0 = _training_states(fom, "irka", initial_states)
+
+    def compute(dynamics: Dynamics) -> Array:
+        source = dynamics.inputs if X0 is None else dynamics.source(X0)
+        assert source is not None
+        return backend.asarray(dynamics.balancing(source, with_inputs=X0 is not None).sigma.copy())
+
+    return fom._with_dynamics(compute)
+
+
+def reduce_part(
+    dynamics: Dynamics,
+    source: Source,
+    with_inputs: bool,
+    method: str,
+    order: int | None,
+    tol: float | None,
+    D: Array | None,
+) -> Part:
+    balancing = dynamics.balancing(source, with_inputs=with_inputs)
+    augmented = with_inputs and dynamics.B is not None
+    what = "(A, B, C)" if source is dynamics.inputs else "(A, [B X0], C)" if augmented else "(A, X0, C)"
+    order = choose_order(balancing, order, tol, what)
+    sigma = dynamics.backend.asarray(balancing.sigma.copy())
+    info = ReductionInfo(method, sigma, alpha_is_bound=not dynamics.pencil.is_sparse)
+    is_optimised = method in ("irka", "isrk")
+    if is_optimised:
+        B = dynamics.backend.xp.concat([dynamics.B, source.matrix], axis=1) if augmented else source.matrix
+        outcome = interpolate(dynamics, B, balancing, order, method)
+        V, Wt, info = outcome.V, outcome.Wt, replace(info, iterations=outcome.iterations, converged=outcome.converged)
+    else:
+        V, Wt = balanced_bases(balancing, order)
+    system, state_map = (singular_perturbation if method == "spa" else project)(dynamics, V, Wt, D)
+    poles = require_stable(system.A, f"the reduced model of order {order}")
+    return Part(system, state_map, None if is_optimised else alpha(balancing, order, poles), info)
+
+
+def assemble(method: str, free: Part, forced: Part | None, training: Array | None) -> ReducedModel:
+    info = replace(free.info, method=method)
+    if forced is None:  # with no input there is no forced error
+        bound = None if method in ("irka", "isrk") else 0.0
+        info = replace(info, alpha_is_bound=True)
+    else:
+        bound = forced.alpha
+        info = replace(info, alpha_is_bound=forced.info.alpha_is_bound)
+        if forced is not free:
+            info = replace(info, forced_hankel_singular_values=forced.info.hankel_singular_values)
+    rom = ReducedModel(free.system, forced.system if forced else None, free.state_map, bound, info=info)
+    rom._training = training
+    return rom
+
+
+def _orders(order: Any, method: str, has_input: bool) -> tuple[int | None, int]:
+    if not isinstance(order, tuple | list):
+        total = checks.count("order", order)
+        if method not in _SPLIT or not has_input:
+            return None, total
+        if total < 2:
+            raise InputError(f"{method!r} makes two models, so its order must be at least 2")
+        return total // 2, total - total // 2
+    if method not in _SPLIT or len(order) != 2:
+        raise InputError(f"order is {order!r}; only {', '.join(_SPLIT)} take a pair (forced, free)")
+    free = checks.count("the free order", order[1])
+    if has_input:
+        return checks.count("the forced order", order[0]), free
+    return None, free + (order[0] and checks.count("the forced order", order[0]))
+
+
+def _training_states(fom: LTISystem, method: str, states: Any) -> Array | None:
+    X0 = None if states is None else checks.columns("initial states", states, fom._backend, fom.order, copy=True)
+    if method in ("bt", "spa"):
+        if not fom.inputs:
+            raise InputError(f'{method!r} reduces (A, B, C), but the system has no B; use "bt-aug" with initial_states')
+        if X0 is not None:
+            log.warning('%r does not use the training states; "bt-aug" does', method)
+        return None
+    if X0 is not None and X0.shape[1]:
+        return X0
+    if method in ("irka", "isrk") and fom.inputs:
+        return None
+    raise InputError(f"{method!r} needs training states: pass initial_states (--train), one state a column")
