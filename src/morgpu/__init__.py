@@ -1,7 +1,76 @@
-from . import examples
+"""Reduced linear models, certified for any initial state, on CPU or GPU.
+
+The names in `__all__`, and those in the `__all__` of the modules listed there, are the public
+interface. Everything else may change.
+"""
+
+from . import examples, interop, literature, plots
 from .certification import Certificate, Certifier, load_certifier
 from .equations.lyapunov import solve_lyapunov
 from .equations.sylvester import solve_sylvester
-from .errors import *
+from .errors import (
+    BackendError,
+    ConvergenceError,
+    ConvergenceWarning,
+    FileError,
+    InputError,
+    MissingExtraError,
+    MorgpuError,
+    SingularError,
+    StabilityError,
+    TooLargeError,
+)
+from .fitting import FitError, fit, smallest_certified
+from .io import load_states, load_system, save_mat
 from .models import LTISystem, ReducedModel, ReductionInfo
 from .reduction import hankel_singular_values, reduce
+from .simulation import (
+    CumulatedError,
+    PiecewiseConstant,
+    Trajectory,
+    cumulated_error,
+    cumulated_output,
+    input_norm,
+    simulate,
+)
+
+__version__ = "0.1.0"
+__all__ = [
+    "BackendError",
+    "Certificate",
+    "Certifier",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "CumulatedError",
+    "FileError",
+    "FitError",
+    "InputError",
+    "LTISystem",
+    "MissingExtraError",
+    "MorgpuError",
+    "PiecewiseConstant",
+    "ReducedModel",
+    "ReductionInfo",
+    "SingularError",
+    "StabilityError",
+    "TooLargeError",
+    "Trajectory",
+    "cumulated_error",
+    "cumulated_output",
+    "examples",
+    "fit",
+    "hankel_singular_values",
+    "input_norm",
+    "interop",
+    "literature",
+    "load_certifier",
+    "load_states",
+    "load_system",
+    "plots",
+    "reduce",
+    "save_mat",
+    "simulate",
+    "smallest_certified",
+    "solve_lyapunov",
+    "solve_sylvester",
+]

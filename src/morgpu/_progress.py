@@ -25,6 +25,9 @@ def shown_on(stream: TextIO) -> Iterator[None]:
 @contextmanager
 def stage(name: str) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the finished share of the stage, from 0 to 1."""
+    if name in _running:  # a part of a larger stage of this name, which reports for it
+        yield lambda share: None
+        return
     _update(name, 0.0)
     try:
         yield lambda share: _update(name, share)

@@ -28,6 +28,11 @@ def _axes(ax: Any) -> Any:
     return ax
 
 
+def detached_axes(size: tuple[float, float] = FIGURE_SIZE) -> Any:
+    """Axes that need no display and that pyplot does not keep."""
+    return require("matplotlib.figure", "plot", "plotting").Figure(figsize=size, layout="constrained").subplots()
+
+
 def _sample(values: Any, sample: int) -> np.ndarray:
     values = to_host(values)
     if not -values.shape[-1] <= sample < values.shape[-1]:
@@ -107,10 +112,14 @@ def certificate(result: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def save(ax: Any, path: PathLike) -> None:
-    """Write the figure of `ax` atomically, in the format that the ending of `path` names."""
+def file_format(ax: Any, path: PathLike) -> str:
     kind = Path(path).suffix.lstrip(".").lower() or "png"
     if kind not in ax.figure.canvas.get_supported_filetypes():
         raise InputError(f"cannot write a plot as {kind!r}; end its name in .png, .pdf or .svg")
+    return kind
+
+
+def save(ax: Any, path: PathLike) -> None:
+    """Write the figure of `ax` atomically, in the format that the ending of `path` names."""
     with atomic_write(path) as stream:
-        ax.figure.savefig(stream, format=kind, dpi=200)
+        ax.figure.savefig(stream, format=file_format(ax, path), dpi=200)

@@ -53,7 +53,11 @@ def dense(name: str, x: Any, backend: Backend, *, copy: bool = False) -> Array:
     """`x` as a finite float64 array on `backend`."""
     x = real_array(name, x)
     origin = backend_of(x).xp
-    x = np.array(x, dtype=float, copy=copy or None) if origin is HOST.xp else origin.astype(x, origin.float64, copy=copy)
+    x = (
+        np.array(x, dtype=float, copy=copy or None)
+        if origin is HOST.xp
+        else origin.astype(x, origin.float64, copy=copy)
+    )
     if not bool(origin.all(origin.isfinite(x))):
         host = to_host(x)
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(host))[0])

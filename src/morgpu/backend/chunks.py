@@ -80,7 +80,7 @@ def _on_device(X: Any, work: Work, width: int, backend: Backend, report: Callabl
             if backend.name == "cupy" and not (is_array(X) and backend_of(X) == backend):
                 from .streaming import streamed
 
-                chunks = streamed(X, ranges, backend)
+                chunks = streamed(X, ranges, is_by_column(X))
             else:
                 chunks = (backend.asarray(X[:, columns]) for columns in ranges)
             try:

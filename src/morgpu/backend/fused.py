@@ -12,12 +12,12 @@ from .twins import Bounds, Stage
 _TILE_ENTRIES = 1 << 19  # 4 MB: a tile is still in cache when its norms are taken
 
 
+@np.errstate(all="ignore")  # samples that overflow come back marked unsafe
 def enclose(stage: Stage, X: Array, forced: Any, limit: Any, picked: Array | None = None) -> Bounds:
     """Bounds for the columns of X, or for the `picked` ones. X may hold any real dtype."""
     backend = backend_of(X)
     if backend.is_numpy:
-        with np.errstate(all="ignore"):  # such samples come back marked unsafe
-            return twins.interval(stage, *_tiled(stage, X, picked), forced, limit)
+        return twins.interval(stage, *_tiled(stage, X, picked), forced, limit)
     xp = backend.xp
     X = xp.astype(X if picked is None else xp.take(X, picked, axis=1), xp.float64, copy=False)
     if backend.name == "cupy":

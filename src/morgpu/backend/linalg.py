@@ -108,7 +108,7 @@ def column_squares(X: Array) -> Array:
     if not backend.is_numpy:
         return backend.xp.sum(X * X, axis=0)
     if X.strides[0] == X.itemsize and X.shape[0] > 32:
-        return np.vecdot(X, X, axis=0)
+        return np.vecdot(X.T, X.T)
     return np.einsum("ij,ij->j", X, X)
 
 

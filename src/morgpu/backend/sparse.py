@@ -35,7 +35,8 @@ class SparseOperator:
 
 
 class Factor(Protocol):
-    entries: int
+    @property
+    def entries(self) -> int: ...
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array: ...
 

@@ -55,7 +55,7 @@ def interval(stage: Stage, Y: Array, squares: Array, forced: Array | float, limi
         b = xp.sqrt(column_squares(stage.rest @ along))
         outside = _positive(squares - column_squares(along)) + perpendicular_rounding(stage.rows.shape[1]) * squares
         a = stage.tail * xp.sqrt(outside)
-        delta, low, high = xp.sqrt(head + b * b), xp.sqrt(head + _positive(b - a) ** 2), xp.sqrt(head + (b + a) ** 2)
+        delta, low, high = (xp.sqrt(head + b * b), xp.sqrt(head + _positive(b - a) ** 2), xp.sqrt(head + (b + a) ** 2))
     else:
         delta = low = xp.sqrt(head)
         high = xp.sqrt(head + (stage.tail * size) ** 2) if stage.tail else delta

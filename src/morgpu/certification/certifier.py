@@ -41,7 +41,11 @@ class Certifier:
     def __init__(self, fom: LTISystem, rom: ReducedModel, *, horizon: float | None = None) -> None:
         local = require_pair(fom, rom)
         if horizon is not None:
-            horizon = None if np.ndim(horizon) == 0 and horizon == np.inf else checks.number("horizon", horizon, positive=True)
+            horizon = (
+                None
+                if np.ndim(horizon) == 0 and horizon == np.inf
+                else checks.number("horizon", horizon, positive=True)
+            )
         for part in {local.free, local.forced or local.free}:
             require_stable(part.A, NAME)
         for name, M in (("A", local.free.A), ("C", local.free.C), ("state map", local.state_map)):
@@ -107,7 +111,9 @@ class Certifier:
         if rtol is not None:
             rtol = checks.number("rtol", rtol)
             self._output()
-        return Request((self.rom.alpha or 0.0) * input_norm, None if tol is None else per_sample("tol", tol, count), rtol)
+        return Request(
+            (self.rom.alpha or 0.0) * input_norm, None if tol is None else per_sample("tol", tol, count), rtol
+        )
 
     def evaluate(self, X: Any, *, input_norm: Any = 0.0, tol: Any = None, rtol: float | None = None) -> Certificate:
         """Certify the columns of X, of shape (N, k) or (N,). A Dask array gives lazy results.

@@ -113,7 +113,7 @@ def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enc
     coefficients, along = U.T @ response.coefficients, U.T @ along
 
     measured = min(first + _WINDOW, height) if depth * width >= _WORTH_STAGES else 0
-    rows, squares, gram = backend.empty(top + depth, width), backend.zeros(height), backend.zeros(measured, measured)
+    rows, squares, gram = (backend.empty(top + depth, width), backend.zeros(height), backend.zeros(measured, measured))
     rows[:top, :] = xp.concat([guides, drift])
     for columns in panels(height, width):
         panel = stacked_product(coefficients, blocks, columns)
@@ -169,4 +169,6 @@ def restricted(parent: Enclosure, basis: Array) -> Enclosure:
     slack = 2 * UNIT * (terms * size * norm(scaled) + width * norm(drift))
     depth = head.shape[0]
     tails = np.append(np.full(depth, norm(head)), 0.0)
-    return Enclosure(xp.concat([drift, head]) * units, 0, drift.shape[0], np.zeros((depth, 0)), tails, depth, slack, units)
+    return Enclosure(
+        xp.concat([drift, head]) * units, 0, drift.shape[0], np.zeros((depth, 0)), tails, depth, slack, units
+    )

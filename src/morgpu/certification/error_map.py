@@ -52,20 +52,20 @@ def output_map(full: Expansion) -> ResponseMap:
     return ResponseMap(mixing, [rows], full.allowance, full.full_S(), full.G)
 
 
-def projection(full: Expansion, A: Array, C: Array) -> Array:
-    """X: the coefficients of C e^{At} in the functions of `full`."""
-    backend = backend_of(A)
-    xp, size, order = backend.xp, full.S.shape[0], A.shape[0]
+def projection(S: Array, G: Array, A: Array, C: Array, defect: Array | None = None) -> Array:
+    """X with (S ⊗ I)ᵀ X + X A + Gᵀ C = 0: the coefficients of C e^{At}. With a `defect`, its correction."""
+    xp, size, order = backend_of(A).xp, S.shape[0], A.shape[0]
+    rhs = -(G.T @ C if defect is None else defect)
     if size == 0:
-        return backend.zeros(0, order)
+        return rhs
+    sides = xp.permute_dims(xp.reshape(rhs, (size, -1, order)), (1, 0, 2))
+    X = solve_by_schur(dense_shifted_solve(S.T), A, sides)
+    return xp.reshape(xp.permute_dims(X, (1, 0, 2)), (-1, order))
 
-    def correction(defect: Array) -> Array:
-        sides = xp.permute_dims(xp.reshape(-defect, (size, full.copies, order)), (1, 0, 2))
-        X = solve_by_schur(dense_shifted_solve(full.S.T), A, sides)
-        return xp.reshape(xp.permute_dims(X, (1, 0, 2)), (size * full.copies, order))
 
-    X = correction(full.G.T @ C)
-    return X + correction(_defect(full, A, C, X)[0])
+def _refined_projection(full: Expansion, A: Array, C: Array) -> Array:
+    X = projection(full.S, full.G, A, C)
+    return X + projection(full.S, full.G, A, C, _defect(full, A, C, X)[0])
 
 
 def _defect(full: Expansion, A: Array, C: Array, X: Array) -> tuple[Array, Array]:
@@ -82,8 +82,9 @@ def error_map(full: Expansion, A: Array, C: Array, state_map: Array) -> Response
     """The full model's free response less C e^{At} state_map x0."""
     output = output_map(full)
     balanced = DensePencil(A, None, NAME)
-    Z = balanced.factor(unscale_rows(C.T, balanced.weights), transposed=True).rows
-    X = scale_rows(projection(full, balanced.A, unscale_rows(C.T, balanced.weights).T).T, balanced.weights).T
+    scaled_C = unscale_rows(C.T, balanced.weights).T
+    Z = balanced.factor(scaled_C.T, transposed=True).rows
+    X = scale_rows(_refined_projection(full, balanced.A, scaled_C).T, balanced.weights).T
     # The bounds are normwise, so they are tightest where each reduced state is equally observable.
     seen = scale_rows(row_norms(Z.T)[:, None], balanced.weights)[:, 0]
     even = DensePencil(A, None, NAME, power_of_two(seen + 1e-9 * largest(seen)))

@@ -1,5 +1,6 @@
 """Responses on a finite interval."""
 
+import math
 from dataclasses import replace
 
 from ..backend import UNIT, backend_of
@@ -22,7 +23,7 @@ def on_horizon(response: ResponseMap, horizon: float) -> ResponseMap:
         return response
     xp = backend_of(response.S).xp
     doublings = halvings(response.S, horizon)
-    gramian = FiniteGramian(response.S, response.G, horizon * 0.5**doublings)
+    gramian = FiniteGramian(response.S, response.G, math.ldexp(horizon, -doublings))
     for done in range(doublings):
         later = float(xp.sum(response.spreads(gramian.rung @ response.coefficients)))
         if later <= response.allowance.scalar:  # the response has died out: the horizon is as good as infinite

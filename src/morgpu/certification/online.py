@@ -125,7 +125,9 @@ def screen_chunk(enclosure: Enclosure, chunk: Chunk, depths: list[int]) -> Array
         if not len(which):
             break
         rest = chunk.pick(which)
-        verdicts, decided = _decided(evaluate_chunk(enclosure, rest) if depth is None else rest.enclose(enclosure, depth), rest)
+        verdicts, decided = _decided(
+            evaluate_chunk(enclosure, rest) if depth is None else rest.enclose(enclosure, depth), rest
+        )
         _put(accepted, which, verdicts)
         which = which[~to_host(decided)]
     # So close to the tolerance a verdict hangs on the rounding of the product, which depends on

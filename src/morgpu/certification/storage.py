@@ -96,6 +96,6 @@ def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents
 
     free = system("free")
     forced = free if header["shared"] else system("forced") if "forced_A" in arrays else None
-    facts = {name: header[name] for name in _FACTS} | {name: arrays.get(name) for name in _SPECTRA}
+    facts: dict[str, Any] = {name: header[name] for name in _FACTS} | {name: arrays.get(name) for name in _SPECTRA}
     rom = ReducedModel(free, forced, arrays["state_map"], header["alpha"], info=ReductionInfo(**facts))
     return Contents(enclosure("error"), enclosure("output"), rom, bool(header["is_bound"]), header["horizon"])

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from ..backend import EPS, UNIT, Array, backend_of
+from ..backend import EPS, Array, backend_of
 from ..backend.linalg import inv, largest, norm, power_of_two, solve
 from ..errors import SingularError
 from .decay import Decay

@@ -57,6 +57,7 @@ class SparsePencil:
         self.A = sp.csr_array(left @ A @ right)
         self.E = sp.eye_array(self.order, format="csr") if E is None else sp.csr_array(left @ E @ right)
         self.has_mass = E is not None
+        self.has_symmetric_mass = (self.E != self.E.T).nnz == 0
         self._mass = _regular_factor(self.E) if self.has_mass else None
         self._solver = shifted_solver(self.A, self.E, backend)
         self._A, self._At, self._At_magnitudes, self._E, self._Et = (
@@ -118,7 +119,7 @@ class SparsePencil:
         mode = self.backend.zeros(self.order, 1) + 1.0
         for _ in range(3):
             mode = factor.solve(self.mass(mode)) * slowest
-        cycle = real_cycle(slowest, fastest, max(3, int(self._solver.budget / (11 * factor.entries))))
+        cycle = real_cycle(slowest, fastest, int(min(max(3, self._solver.budget / (11 * factor.entries)), 99)))
         line = -np.geomspace(slowest, fastest, 400)
         promised = float(np.prod([damping(line, q) for q in cycle], axis=0).max())
         ritz = np.concatenate([large, 1 / inverses[inverses != 0]])
@@ -129,7 +130,7 @@ class SparsePencil:
     def gain(self) -> tuple[float, bool]:
         """κ with (∫|x|² dt)^½ ≤ κ |x0|, and whether it is proved. Raises where an unstable pole shows."""
         spectrum = self.spectrum
-        if (self.E != self.E.T).nnz == 0:
+        if self.has_symmetric_mass:
             mu = proved_minimum((self.A + self.A.T) * -0.5, spectrum.slow_mode)
             if mu and (not self.has_mass or proved_minimum(self.E)):
                 return math.sqrt(norm_bound(self.E) / (2 * mu)), True
@@ -208,7 +209,8 @@ class SparsePencil:
 
 def _scalings(A: Any, E: Any | None) -> tuple[np.ndarray, np.ndarray]:
     """Row factors r and weights w of the scaled pencil diag(r) (A, E) diag(w)⁻¹."""
-    rows = weights = np.ones(A.shape[0])
+    weights: Array = np.ones(A.shape[0])
+    rows = weights
     if E is not None:  # a congruence, so that a symmetric E stays symmetric
         weights = combined(weights, mass_weights(E.diagonal()))
         rows = 1 / (weights * unit_scale(E.data))

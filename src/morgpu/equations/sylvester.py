@@ -125,7 +125,7 @@ def _solve_by_sign(A: Array, B: Array, C: Array) -> tuple[Array, float] | None:
     a, b = (float(xp.linalg.trace(M)) / M.shape[0] for M in (A, B))
     side = -1.0 if a + b > 0 else 1.0
     for shift in [0.0] * (a * b > 0) + [(a - b) / 2]:
-        left, right = side * (A - shift * backend.eye(A.shape[0])), side * (B + shift * backend.eye(B.shape[0]))
+        left, right = (side * (A - shift * backend.eye(A.shape[0])), side * (B + shift * backend.eye(B.shape[0])))
         try:
             found = _sign_sweep(left, right, side * C)
         except SingularError:

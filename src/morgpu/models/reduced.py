@@ -6,7 +6,7 @@ from typing import Any
 import scipy.sparse as sp
 
 from ..backend import EPS, Array, Backend, backend_of, checks, to_host
-from ..backend.linalg import power_of_two, row_norms, solve
+from ..backend.linalg import block_diagonal, power_of_two, row_norms, solve
 from ..backend.selection import select
 from ..equations.dense import DensePencil
 from ..equations.pencil import as_dense
@@ -50,11 +50,11 @@ class ReducedModel:
         info: ReductionInfo | None = None,
     ) -> None:
         backend = require_system("free", free)._backend
-        self._free = _standard(free)
+        self._free = standard_form(free)
         self._forced = None
         if forced is not None:
             require_system("forced", forced)
-            self._forced = self._free if forced is free else _standard(forced.to(backend))
+            self._forced = self._free if forced is free else standard_form(forced.to(backend))
             if forced.B is None:
                 raise InputError("the forced part has no B; pass None for a model with no input")
             if forced.outputs != free.outputs:
@@ -167,7 +167,23 @@ def project(dynamics: Dynamics, V: Array, Wt: Array, D: Array | None) -> tuple[L
     return LTISystem(Wt @ dynamics.pencil.times(V), B, dynamics.C @ V, D), dynamics.scaled(Wt.T).T
 
 
-def _standard(system: LTISystem) -> LTISystem:
+def as_one_system(model: LTISystem | ReducedModel) -> tuple[LTISystem, Array | None]:
+    """A single realisation, and the map from x0 to its initial state if `model` is a reduced one."""
+    if not isinstance(model, ReducedModel):
+        return require_system("the model", model), None
+    free, forced, backend = model.free, model.forced, model.free._backend
+    if forced is free:
+        return free, model.state_map
+    if forced is None:
+        return LTISystem(free.A, None, free.C), model.state_map
+    join = backend.xp.concat
+    B = join([backend.zeros(free.order, forced.inputs), forced.B])
+    system = LTISystem(block_diagonal(free.A, forced.A), B, join([free.C, forced.C], axis=1), forced.D)
+    return system, join([model.state_map, backend.zeros(forced.order, model.state_map.shape[1])])
+
+
+def standard_form(system: LTISystem) -> LTISystem:
+    """The dense system with E = I and the same states."""
     if system.E is None and not sp.issparse(system.A):
         return system
     backend = system._backend

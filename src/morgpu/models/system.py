@@ -42,6 +42,7 @@ class LTISystem:
         self._B = None if B is None or B.shape[1] == 0 else B
         self._C = _output_matrix(C, backend, self.order)
         self._D = _feedthrough(D, backend, (self.outputs, self.inputs))
+        M: Any
         for M in (self._A, self._B, self._C, self._D, self._E):
             if isinstance(values := M.data if sp.issparse(M) else M, np.ndarray):
                 values.flags.writeable = False

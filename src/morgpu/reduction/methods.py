@@ -108,7 +108,7 @@ def reduce_part(
     if is_optimised:
         B = dynamics.backend.xp.concat([dynamics.B, source.matrix], axis=1) if augmented else source.matrix
         outcome = interpolate(dynamics, B, balancing, order, method)
-        V, Wt, info = outcome.V, outcome.Wt, replace(info, iterations=outcome.iterations, converged=outcome.converged)
+        V, Wt, info = (outcome.V, outcome.Wt, replace(info, iterations=outcome.iterations, converged=outcome.converged))
     else:
         V, Wt = balanced_bases(balancing, order)
     system, state_map = (singular_perturbation if method == "spa" else project)(dynamics, V, Wt, D)

@@ -1,0 +1,78 @@
+"""The command line. Exit status: 0 all accepted (or no tolerance), 1 some not, 2 bad input or a failed solve."""
+
+import json
+import logging
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from .._progress import shown_on
+from ..errors import MorgpuError
+from .parser import make_parser
+
+
+class _Notices(logging.Handler):
+    """Holds notices back until the end, so that a failure is one line; --verbose prints all at once."""
+
+    def __init__(self, verbose: bool) -> None:
+        super().__init__()
+        self.held: list[str] = []
+        self._verbose = verbose
+
+    def add(self, message: object, *_: object) -> None:
+        if self._verbose:
+            print(f"morgpu: {message}", file=sys.stderr)
+        elif str(message) not in self.held:
+            self.held.append(str(message))
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.add(record.getMessage())
+
+
+@contextmanager
+def _session(verbose: bool) -> Iterator[_Notices]:
+    log, notices = logging.getLogger("morgpu"), _Notices(verbose)
+    level, on_main = log.level, threading.current_thread() is threading.main_thread()
+    # Unwinding, rather than dying, removes a half-written temporary file.
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number)) if on_main else None
+    log.addHandler(notices)
+    log.setLevel(logging.INFO if verbose else logging.WARNING)
+    try:
+        with warnings.catch_warnings(), shown_on(sys.stderr):
+            warnings.showwarning = notices.add  # type: ignore[assignment]
+            yield notices
+    finally:
+        log.removeHandler(notices)
+        log.setLevel(level)
+        if on_main:
+            signal.signal(signal.SIGTERM, before)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        args = make_parser().parse_args(argv)
+        with _session(args.verbose) as notices:
+            report = args.run(args)
+        for notice in notices.held:
+            print(f"morgpu: notice: {notice}", file=sys.stderr)
+        print(json.dumps(report.facts, indent=2) if args.json else "\n".join(report.lines), flush=True)
+        return int(report.status)
+    except KeyboardInterrupt:
+        print("morgpu: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:  # whatever it is, status 1 would read as a verdict
+        if "--verbose" in (sys.argv if argv is None else argv) and not isinstance(error, MorgpuError):
+            logging.getLogger(__name__).exception("unexpected error")
+        cause = str(error) if isinstance(error, MorgpuError) else f"{type(error).__name__}: {error}"
+        print(f"morgpu: error: {' '.join(cause.split())}", file=sys.stderr)
+        return 2

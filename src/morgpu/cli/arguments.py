@@ -1,0 +1,55 @@
+"""From options to checked inputs and outputs."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import plots
+from .._files import check_writable
+from ..backend import checks
+from ..errors import InputError
+from ..io.states import open_states
+
+
+def _file_and_variable(text: str) -> tuple[Path, str | None]:
+    file, _, name = text.rpartition(":")
+    return (Path(file), name) if file and not Path(text).exists() and Path(file).exists() else (Path(text), None)
+
+
+def states(args: Namespace, text: str, order: int) -> Any:
+    """The states in the file `text`. The options for ambiguous files apply to samples and training states alike."""
+    path, variable = _file_and_variable(text)
+    options = {"decimal": args.decimal, "header": args.header, "index": args.index}
+    return open_states(path, order, args.layout, variable, **options)
+
+
+def input_norm(args: Namespace, count: int) -> Any:
+    try:
+        value = float(args.input_norm)
+    except ValueError:
+        path, variable = _file_and_variable(args.input_norm)
+        try:
+            values = np.asarray(open_states(path, max(count, 1), None, variable, decimal=args.decimal))
+        except InputError as error:
+            raise InputError(f"--input-norm needs one number for each of {count} samples: {error}") from None
+        return values[:, 0] if values.shape[1] == 1 else values
+    return checks.number("--input-norm", value)
+
+
+def check_early(args: Namespace) -> None:
+    """Refuse bad tolerances and outputs before any work is spent."""
+    options = vars(args)
+    for name in ("tol", "rtol"):
+        if options.get(name) is not None:
+            checks.number(f"--{name}", options[name])
+    texts = (options.get(name) for name in ("samples", "train", "input_norm"))
+    taken = [*options.get("models", []), options.get("model"), *(_file_and_variable(t)[0] for t in texts if t)]
+    for path in filter(None, (options.get("out"), options.get("plot"))):
+        check_writable(path)
+        if path.resolve() in {other.resolve() for other in taken if other}:
+            raise InputError(f"{path} would overwrite an input or another output; choose another name")
+        taken.append(path)
+    if options.get("plot"):
+        plots.file_format(plots.detached_axes(), args.plot)

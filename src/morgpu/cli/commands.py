@@ -1,0 +1,152 @@
+"""The commands that work on users' files."""
+
+import itertools
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import fitting, plots, reduction
+from ..backend import to_host
+from ..certification import Certificate, Certifier, load_certifier
+from ..certification.certificate import COLUMNS
+from ..certification.storage import is_certifier
+from ..errors import InputError
+from ..io import load_system, save_mat
+from ..models import LTISystem
+from . import arguments, blocks
+from .report import Report, Tally
+
+
+def _full_model(args: Namespace) -> LTISystem:
+    return load_system(args.model, solver=args.solver).to(args.backend)
+
+
+def _reduced(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
+    if (args.order is None) == (args.hankel_tol is None):
+        raise InputError("give --order (or --hankel-tol) to reduce a full model, or let `morgpu fit` choose")
+    training = None if args.train is None else np.asarray(arguments.states(args, args.train, fom.order))
+    method = args.method or ("bt" if training is None and fom.inputs else "bt-aug")
+    start = time.perf_counter()
+    rom = reduction.reduce(fom, method, order=args.order, tol=args.hankel_tol, initial_states=training)
+    certifier = Certifier(fom, rom, horizon=args.horizon)
+    report.model(certifier, time.perf_counter() - start)
+    return certifier
+
+
+def _save(certifier: Certifier, path: Path) -> None:
+    if path.suffix.lower() == ".mat":
+        save_mat(path, certifier.rom)
+    else:
+        certifier.save(path)
+
+
+def _rows(result: Certificate, first: int) -> Iterator[tuple[Any, ...]]:
+    """Floats keep all their digits, so that no interval is rounded inward."""
+    verdicts = itertools.repeat("") if result.accepted is None else to_host(result.accepted).astype(int).tolist()
+    return zip(itertools.count(first), *(to_host(getattr(result, name)).tolist() for name in COLUMNS[:-1]), verdicts)
+
+
+def _certify_all(args: Namespace, certifier: Certifier, X: Any, norms: Any, report: Report, out: Path | None) -> None:
+    request = certifier._request(X.shape[1], norms, args.tol, args.rtol)
+    if getattr(args, "scheduler", None) and X.shape[1]:
+        results = blocks.on_cluster(certifier, X, request, args.scheduler, args.backend)
+    else:
+        results = blocks.locally(certifier, X, request)
+    tally, start = Tally(), time.perf_counter()
+    with blocks.csv_writer(out, ",".join(("sample", *COLUMNS))) as write:
+        for result in results:
+            if out is not None:
+                write(_rows(result, tally.count))
+            tally.add(result)
+    tally.summarise(report, time.perf_counter() - start)
+    tally.plot(args.plot)
+
+
+def certify(args: Namespace) -> Report:
+    """Bound the output error of a reduced model for each initial state."""
+    arguments.check_early(args)
+    report, here = (Report(), "numpy" if args.scheduler else args.backend)  # on a cluster, --backend is the workers'
+    if is_certifier(args.model):
+        options = [
+            name for name in ("train", "method", "order", "hankel_tol", "horizon") if getattr(args, name) is not None
+        ]
+        if options:
+            raise InputError(f"{args.model} is already reduced, so --{options[0].replace('_', '-')} does not apply")
+        certifier = load_certifier(args.model, backend=here)
+        X = arguments.states(args, args.samples, certifier._engine.error.width)
+        norms = arguments.input_norm(args, X.shape[1])
+        report.model(certifier)
+    else:
+        fom = load_system(args.model, solver=args.solver).to(here)
+        X = arguments.states(args, args.samples, fom.order)
+        norms = arguments.input_norm(args, X.shape[1])
+        certifier = _reduced(args, fom, report)
+    _certify_all(args, certifier, X, norms, report, args.out)
+    report.written(args.out, args.plot)
+    return report
+
+
+def reduce(args: Namespace) -> Report:
+    """Reduce a model, and save it with its certifier."""
+    arguments.check_early(args)
+    report = Report()
+    certifier = _reduced(args, _full_model(args), report)
+    _save(certifier, args.out)
+    if args.plot:
+        rom = certifier.rom
+        ax = plots.hankel_singular_values(
+            rom.info.hankel_singular_values, order=rom.free.order, ax=plots.detached_axes()
+        )
+        plots.save(ax, args.plot)
+    report.written(args.out, args.plot)
+    return report
+
+
+def fit(args: Namespace) -> Report:
+    """Find a small model that is certified for the samples, and save it."""
+    arguments.check_early(args)
+    report, fom, start = Report(), _full_model(args), time.perf_counter()
+    X = arguments.states(args, args.samples, fom.order)
+    norms = arguments.input_norm(args, X.shape[1])
+    try:
+        _, certifier = fitting.fit(
+            fom, X, args.tol, rtol=args.rtol, share=args.share, max_order=args.max_order, input_norm=norms
+        )
+    except fitting.FitError as error:  # beside --out, which may hold a model that does pass
+        best = args.out.with_suffix(f".best{args.out.suffix}")
+        _save(error.certifier, best)
+        raise InputError(f"{error}; that model is saved as {best}") from None
+    report.model(certifier, time.perf_counter() - start)
+    _save(certifier, args.out)
+    _certify_all(args, certifier, X, norms, report, None)
+    report.written(args.out, args.plot)
+    report.status = 0  # the share that was asked for has passed
+    return report
+
+
+def select(args: Namespace) -> Report:
+    """For each sample, pick the smallest of several saved models that is certified."""
+    arguments.check_early(args)
+    report, certifiers = Report(), [load_certifier(path, backend=args.backend) for path in args.models]
+    X = arguments.states(args, args.samples, certifiers[0]._engine.error.width)
+    norms = np.broadcast_to(arguments.input_norm(args, X.shape[1]), X.shape[1:])
+    labels = [*((str(path), c.rom.order) for path, c in zip(args.models, certifiers, strict=True)), ("", "")]
+    counts = np.zeros(len(labels), dtype=int)
+    with blocks.csv_writer(args.out, "sample,model,order") as write:
+        for columns in blocks.column_blocks(X):
+            choice = fitting.smallest_certified(
+                certifiers, X[:, columns], args.tol, input_norm=norms[columns], rtol=args.rtol
+            )
+            write((sample, *labels[i]) for sample, i in enumerate(choice, columns.start))
+            counts += np.bincount(choice % len(labels), minlength=len(labels))
+    for (name, order), count in zip(labels[:-1], counts, strict=False):
+        report.add(f"order {order}", f"{count:,} samples: {name}")
+    chosen = {name: int(count) for (name, _), count in zip(labels[:-1], counts, strict=False)}
+    report.add("none", f"{counts[-1]:,} samples", chosen=chosen, rejected=int(counts[-1]))
+    report.status = int(counts[-1] > 0)
+    report.written(args.out)
+    return report

@@ -1,0 +1,168 @@
+"""The commands and their options."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..backend.selection import NAMES
+from ..equations.pencil import SOLVERS
+from ..errors import InputError
+from ..io.states import LAYOUTS
+from ..reduction import METHODS
+from . import benchmark, commands, showcase
+
+_STATUS = "exit status: 0 all accepted (or no tolerance), 1 some not accepted, 2 bad input or a failed solve"
+_MODEL = "a .mat or .npz file, or a Matrix Market set"
+_STATES = ".npy, .npz, .mat, HDF5, Zarr or text; FILE:NAME picks an array"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # Abbreviations would break as soon as a later release adds a similar option.
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def order(text: str) -> int | tuple[int, ...]:
+    parts = tuple(int(part) for part in text.replace("+", ",").split(","))
+    return parts[0] if len(parts) == 1 else parts
+
+
+def _reduction(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reduction")
+    group.add_argument("--train", metavar="FILE", help="training states, in any format of the samples")
+    group.add_argument("--method", choices=METHODS, help="default: bt-aug with --train, else bt")
+    group.add_argument("--order", type=order, metavar="N", help="the reduced order, or FORCED,FREE for a split method")
+    group.add_argument(
+        "--hankel-tol", type=float, metavar="T", help="instead of --order: the least n with 2 Σ_{i>n} σ_i <= T"
+    )
+    group.add_argument("--horizon", type=float, metavar="T", help="certify on [0, T] instead of for all time")
+
+
+def _samples(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("samples and tolerance")
+    group.add_argument("--samples", required=True, metavar="FILE", help=f"initial states: {_STATES}")
+    group.add_argument("--tol", type=float, metavar="T", help="accept a sample whose total error bound is at most T")
+    group.add_argument(
+        "--rtol", type=float, metavar="R", help="add R times the sample's own output norm to the tolerance"
+    )
+    group.add_argument(
+        "--input-norm",
+        default="0",
+        metavar="U",
+        help="L2 norm of the input: a number, or a file with one for each sample",
+    )
+
+
+def _files(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("files of states that are ambiguous")
+    group.add_argument("--layout", choices=LAYOUTS, help="whether a square file has one state a column or a row")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of a text file: . or ,")
+    group.add_argument(
+        "--header", action=argparse.BooleanOptionalAction, help="whether a first line of numbers is a header"
+    )
+    group.add_argument("--index", action=argparse.BooleanOptionalAction, help="whether the first column is an index")
+
+
+def _backend(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--backend", choices=NAMES, default="auto", help="default: CuPy if it can run, else NumPy")
+
+
+def _solver(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--solver", choices=SOLVERS, default="auto", help="default: by size and fill")
+
+
+def _plot(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="also write a plot (.png, .pdf or .svg)")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    root = _Parser(
+        prog="morgpu",
+        description="Reduce a linear model, and certify its output error for many initial states.",
+        epilog=f"example:\n  morgpu demo\n\n{_STATUS}",
+    )
+    root.add_argument("--version", action="version", version=f"morgpu {__version__}")
+    choices = root.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(
+        run: Callable[..., Any], examples: list[str], *groups: Callable[[Any], None]
+    ) -> argparse.ArgumentParser:
+        name, lines = (run.__name__, "".join(f"\n  morgpu {run.__name__} {example}".rstrip() for example in examples))
+        parser = choices.add_parser(
+            name, help=run.__doc__, description=run.__doc__, epilog=f"examples:{lines}\n\n{_STATUS}"
+        )
+        parser.set_defaults(run=run)
+        parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+        parser.add_argument("--verbose", action="store_true", help="say which solvers run")
+        for group in groups:
+            group(parser)
+        return parser
+
+    parser = command(showcase.demo, ["", "--grid 60 --count 1000 --plot errors.png"], _backend, _plot)
+    parser.add_argument("--grid", type=int, default=150, help="inner points in each direction (default: 150)")
+    parser.add_argument("--count", type=int, default=10_000, help="samples (default: 10000)")
+    parser.add_argument("--order", type=int, default=30, help="reduced order (default: 30)")
+
+    examples = [
+        "beam.mat --samples states.npy --train typical.npy --order 30 --tol 0.5 --out results.csv",
+        "rom.npz --samples states.h5 --rtol 1e-3 --out results.csv --plot errors.png",
+        "rom.npz --samples states.zarr --tol 0.5 --scheduler tcp://127.0.0.1:8786 --out results.csv",
+    ]
+    parser = command(commands.certify, examples, _samples, _reduction, _files, _backend, _solver, _plot)
+    parser.add_argument(
+        "model", type=Path, metavar="MODEL", help=f"{_MODEL}; or a file from `morgpu reduce` or `morgpu fit`"
+    )
+    parser.add_argument("--out", type=Path, metavar="CSV", help="write sample,delta,lower,upper,total,accepted")
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run on this Dask cluster, whose workers see the samples' file"
+    )
+
+    examples = ["beam.mat --train typical.npy --order 30 --out rom.npz", "beam.mat --order 20 --out rom.mat"]
+    reduce = command(commands.reduce, examples, _reduction, _files, _backend, _solver, _plot)
+    examples = ["beam.mat --samples states.npy --rtol 1e-3 --out rom.npz"]
+    fit = command(commands.fit, examples, _samples, _files, _backend, _solver, _plot)
+    fit.add_argument("--share", type=float, default=1.0, help="the share of the samples to accept (default: 1)")
+    fit.add_argument("--max-order", type=int, metavar="N", help="give up beyond this order")
+    for parser in (reduce, fit):
+        parser.add_argument("model", type=Path, metavar="MODEL", help=_MODEL)
+        parser.add_argument(
+            "--out",
+            type=Path,
+            required=True,
+            metavar="FILE",
+            help="the certifier with its model; FILE.mat is the model alone, for MATLAB",
+        )
+
+    examples = ["small.npz large.npz --samples states.npy --tol 0.5 --out choice.csv"]
+    parser = command(commands.select, examples, _samples, _files, _backend)
+    parser.add_argument(
+        "models", type=Path, nargs="+", metavar="ROM", help="files from `morgpu reduce` or `morgpu fit`"
+    )
+    parser.add_argument("--out", type=Path, metavar="CSV", help="write sample,model,order")
+
+    parser = command(showcase.reproduce, ["--beam beam.mat --out reproduction"])
+    parser.add_argument(
+        "--beam",
+        type=Path,
+        metavar="FILE",
+        help="beam.mat of the SLICOT collection; without it, only Table 3 and Figure 4",
+    )
+    parser.add_argument(
+        "--out", type=Path, default=Path("reproduction"), metavar="FOLDER", help="default: reproduction"
+    )
+    parser.add_argument(
+        "--grid", type=int, default=150, help="inner points in each direction (default: 150, as in the paper)"
+    )
+
+    command(showcase.info, [""])
+
+    parser = command(benchmark.bench, ["", "--backend cupy --out bench.json"])
+    parser.add_argument("--backend", choices=NAMES[1:], help="only this one, beside NumPy (default: all that can run)")
+    parser.add_argument("--quick", action="store_true", help="small sizes, to check that everything runs")
+    parser.add_argument("--out", type=Path, metavar="JSON", help="also write the figures to this file")
+    return root

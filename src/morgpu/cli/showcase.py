@@ -1,0 +1,106 @@
+"""The commands that need no files of the user's."""
+
+import logging
+import time
+from argparse import Namespace
+
+from .. import __version__, examples, plots
+from .._files import atomic_write
+from .._progress import stage
+from ..backend import checks
+from ..backend.selection import select, survey
+from ..backend.threads import cores
+from ..certification import Certifier
+from ..errors import FileError
+from ..io import load_system
+from ..paper import experiments, figures, tables
+from ..reduction import reduce
+from . import arguments
+from .report import Report, Tally
+
+_DEMO_TOLERANCE = 1e-7
+_DEMO_BLOCK_BYTES = 2e8
+
+log = logging.getLogger("morgpu")
+
+
+def demo(args: Namespace) -> Report:
+    """Reduce the paper's 22,500-state model, and certify 10,000 initial states."""
+    arguments.check_early(args)
+    report, count, backend = Report(), checks.count("--count", args.count), select(args.backend)
+    example = examples.convection_diffusion(args.grid)
+    report.add(
+        "example", f"convection-diffusion on a {args.grid} x {args.grid} grid, on {backend.name}", backend=backend.name
+    )
+    fom, start = example.system.to(backend), time.perf_counter()
+    certifier = Certifier(fom, reduce(fom, "bt-aug", order=args.order, initial_states=example.training_states))
+    report.model(certifier, time.perf_counter() - start)
+    tally, seconds, width = Tally(), 0.0, max(1, min(1000, int(_DEMO_BLOCK_BYTES / (8 * fom.order))))
+    with stage("certifying") as progress:
+        for seed, first in enumerate(range(0, count, width)):
+            X = example.samples(min(width, count - first), seed=seed)
+            start = time.perf_counter()
+            tally.add(certifier.evaluate(X, tol=_DEMO_TOLERANCE))
+            seconds += time.perf_counter() - start
+            progress(tally.count / count)
+    tally.summarise(report, seconds)
+    tally.plot(args.plot)
+    report.written(args.plot)
+    report.status = 0  # rejections are part of what it shows
+    return report
+
+
+def reproduce(args: Namespace) -> Report:
+    """Write the paper's Tables 1 to 3 and Figures 1 to 4, our values beside its own."""
+    plots.detached_axes()  # fail now if matplotlib is missing
+    example = examples.convection_diffusion(args.grid)
+    beam = None if args.beam is None else load_system(args.beam)
+    texts, axes, gaps = [], dict[int, object](), {}
+    if beam is not None:
+        experiments.beam_training_states(beam)
+    try:
+        args.out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(f"cannot make the folder {args.out}: {error.strerror}") from error
+    if beam is None:
+        log.warning("without --beam, Tables 1 and 2 and Figures 1 to 3 are left out")
+    else:
+        cases = [experiments.trained_case(beam, method) for method in ("bt-bt", "bt-aug")]
+        gaps["table_2"] = experiments.untrained_beam(beam)
+        texts += [tables.table_1(cases), tables.table_2(gaps["table_2"])]
+        axes |= {1: figures.beam_output(beam), 2: figures.beam_error(cases[0]), 3: figures.beam_error(cases[1])}
+    gaps["table_3"], axes[4] = experiments.convection_diffusion(example), figures.initial_state(example)
+    texts.append(tables.table_3(gaps["table_3"]))
+    files = [args.out / "tables.md"]
+    with atomic_write(files[0]) as stream:
+        stream.write("\n".join(texts).encode())
+    for number, ax in axes.items():
+        for ending in ("png", "pdf"):
+            files.append(args.out / f"figure{number}.{ending}")
+            plots.save(ax, files[-1])
+    report = Report(
+        texts, {name: [vars(entry) | {"gap": entry.gap} for entry in table] for name, table in gaps.items()}
+    )
+    report.written(*files)
+    return report
+
+
+def info(args: Namespace) -> Report:
+    """Show the back ends that can run here, and why the others cannot."""
+    report, statuses = Report(), survey()
+    report.add("morgpu", f"{__version__}, with {cores()} CPU threads", version=__version__, threads=cores())
+    for status in statuses:
+        report.add(status.name, f"{'usable' if status.backend else 'unusable'}: {status.detail}")
+    report.facts["backends"] = {s.name: {"usable": s.backend is not None, "detail": s.detail} for s in statuses}
+    automatic = select("auto").name
+    if automatic == "cupy":
+        from ..backend.cudss import why_unusable
+
+        reason = why_unusable()
+        report.add(
+            "cuDSS",
+            "usable" if reason is None else f"unusable, so sparse factors stay on the host: {reason}",
+            cudss=reason is None,
+        )
+    report.add("auto", f"runs on {automatic}", auto=automatic)
+    return report

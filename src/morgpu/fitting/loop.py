@@ -1,0 +1,226 @@
+"""`fit`: search on a working set of the samples, certify all of them, add the rejected, repeat."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._progress import stage
+from ..backend import Array, checks, to_host
+from ..backend.chunks import for_each_chunk
+from ..backend.linalg import column_squares
+from ..backend.threads import single_threaded
+from ..certification import Certifier
+from ..certification.engine import as_samples, per_sample
+from ..errors import InputError
+from ..models import LTISystem, ReducedModel, ReductionInfo
+from ..models.dynamics import Dynamics
+from ..models.system import require_system
+from ..reduction.balanced import error_bounds
+from ..reduction.methods import Part, reduce_part
+from .search import Candidate, Search
+
+_MAX_PASSES = 8
+_WORKING_ENTRIES = 1 << 24
+_FORCED_SHARES = (0.5, 0.2, 0.8)
+_MARGIN = 1.002  # between the search's errors and the certified ones
+
+log = logging.getLogger("morgpu")
+
+
+class FitError(InputError):
+    """No model meets the tolerance. `rom` and `certifier` are the best found, and meet `best_tol`.
+
+    With a relative tolerance `best_tol` is relative too; with both kinds, or one for each sample,
+    it is the factor by which they would have to grow.
+    """
+
+    def __init__(self, message: str, best_tol: float, rom: ReducedModel, certifier: Certifier) -> None:
+        super().__init__(message)
+        self.best_tol, self.rom, self.certifier = best_tol, rom, certifier
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FitError, (str(self), self.best_tol, self.rom, self.certifier)
+
+
+@dataclass(frozen=True)
+class Goal:
+    tol: Any
+    rtol: float | None
+    input_norm: Any
+    needed: int  # samples to accept
+    max_order: int
+
+
+def fit(
+    fom: LTISystem,
+    samples: Any,
+    tol: Any = None,
+    *,
+    rtol: float | None = None,
+    share: float = 1.0,
+    max_order: int | None = None,
+    input_norm: Any = 0.0,
+) -> tuple[ReducedModel, Certifier]:
+    """A small reduced model that is certified for the columns of `samples`, and its certifier.
+
+    `tol`, `rtol` and `input_norm` are those of `Certifier.evaluate`, which accepts at least `share`
+    of the samples. With an input norm the model is split, and the tolerance divided between its
+    parts; `max_order` limits their sum. Raises `FitError`, which keeps the best model, if none passes.
+    """
+    require_system("fom", fom)
+    X, _ = as_samples(samples, fom.order)
+    count = X.shape[1]
+    if count == 0:
+        raise InputError("there are no samples to fit a model to")
+    if tol is None and rtol is None:
+        raise InputError("fit needs a tolerance: pass tol or rtol")
+    if checks.number("share", share, positive=True) > 1:
+        raise InputError(f"share is {share}, but must be in (0, 1]")
+    goal = Goal(
+        None if tol is None else per_sample("tol", tol, count),
+        None if rtol is None else checks.number("rtol", rtol),
+        per_sample("input_norm", input_norm, count),
+        max(1, math.ceil(share * count - 1e-9)),
+        2 * fom.order if max_order is None else checks.count("max_order", max_order),
+    )
+    if not (goal.rtol or (goal.tol is not None and np.any(goal.tol))):
+        raise InputError("the tolerance must be above 0")
+    if np.any(goal.input_norm) and (not fom.inputs or goal.max_order < 2):
+        raise InputError("with an input norm the system needs a B, and max_order must be at least 2")
+    return fom._with_dynamics(lambda dynamics: _Fit(fom, dynamics, X, goal).run())
+
+
+class _Fit:
+    def __init__(self, fom: LTISystem, dynamics: Dynamics, X: Any, goal: Goal) -> None:
+        self._fom, self._dynamics, self._X, self._goal = fom, dynamics, X, goal
+        self._full, self._count = dynamics.expansion, X.shape[1]
+        self._room = max(1000, _WORKING_ENTRIES // max(self._full.factor.rows.shape[0], 1))
+        self._input_norm = np.broadcast_to(goal.input_norm, self._count)
+
+    def run(self) -> tuple[ReducedModel, Certifier]:
+        goal, count = self._goal, self._count
+        working = np.unique(np.linspace(0, count - 1, min(count, self._room)).astype(int))
+        coefficients, training = self._read(working)
+        # What each sample's interval adds to its error; known only once a certifier has seen it.
+        overhead, slack, best = np.zeros(count), 1.0, None
+        for number in range(1, _MAX_PASSES + 1):
+            limits = np.broadcast_to(0.0 if goal.tol is None else goal.tol, count)[working]
+            limits = limits + (goal.rtol or 0.0) * np.sqrt(to_host(column_squares(coefficients)))
+            budget = np.maximum(limits - overhead[working], 1e-2 * limits) / (_MARGIN * slack)
+            rom = self._model(coefficients, budget, working, number)
+            rom._training = training
+            certifier = Certifier(self._fom, rom)
+            result = certifier.evaluate(self._X, tol=goal.tol, rtol=goal.rtol, input_norm=goal.input_norm).compute()
+            accepted, total = to_host(result.accepted), to_host(result.total)
+            log.info("fit: order %d accepts %d of %d samples", rom.order, accepted.sum(), count)
+            if accepted.sum() >= goal.needed:
+                return rom, certifier
+            with np.errstate(all="ignore"):
+                ratios = np.where(total > 0, total / to_host(result.tol), 0.0)
+            excess = float(np.partition(ratios, goal.needed - 1)[goal.needed - 1])
+            stalled = best is not None and excess > best[0] * (1 - 1e-3)
+            best = best if best is not None and best[0] <= excess else (excess, rom, certifier)
+            overhead = to_host(result.upper - result.delta)
+            new = np.setdiff1d(np.flatnonzero(~accepted), working) if goal.needed == count else working[:0]
+            if len(new):
+                new = np.sort(new[np.argsort(-ratios[new])[: self._room // 4]])
+                working = np.append(working, new)
+                coefficients = self._dynamics.backend.xp.concat([coefficients, self._read(new)[0]], axis=1)
+            elif stalled and (rom.order >= goal.max_order or slack > 4):
+                break
+            else:
+                slack *= min(max(excess, 1.05), 4.0)
+        assert best is not None
+        raise self._failure(*best)
+
+    def _read(self, picked: np.ndarray) -> tuple[Array, Array]:
+        """One pass: the expansion coefficients of the `picked` samples, and a few mixtures of them as guides."""
+        dynamics, factor = self._dynamics, self._full.factor
+        backend, xp = dynamics.backend, dynamics.backend.xp
+        Y, mixtures = backend.empty(factor.rows.shape[0], len(picked)), {}
+        rows = dynamics.scaled(factor.rows.T).T
+
+        def work(chunk: Array, columns: slice) -> None:
+            first, last = (int(i) for i in np.searchsorted(picked, [columns.start, columns.stop]))
+            if first == last:
+                return
+            if last - first < chunk.shape[1]:
+                chunk = xp.take(chunk, backend.asarray(picked[first:last] - columns.start), axis=1)
+            chunk = xp.astype(chunk, xp.float64, copy=False)
+            with np.errstate(all="ignore"):
+                Y[:, first:last] = rows @ chunk
+            if not bool(xp.all(xp.isfinite(Y[:, first:last] ** 2))):
+                for j, state in enumerate(to_host(chunk).T):
+                    checks.dense(f"sample {picked[first + j]}", state, backend)
+                raise InputError("the samples are too large for their squares to be represented; rescale them")
+            if first == 0:
+                mixtures[0] = chunk @ backend.random(chunk.shape[1], 8)
+
+        for_each_chunk(self._X, work, backend, rows.shape[0], "reading samples")
+        return factor.combine(Y), mixtures[0]
+
+    def _model(self, coefficients: Array, limits: np.ndarray, working: np.ndarray, passes: int) -> ReducedModel:
+        goal, norms = self._goal, self._input_norm[working]
+        misses = (self._count - goal.needed) * len(working) // self._count
+        options = []
+        for forced in self._forced_parts(limits, norms, misses):
+            spent, size = (0.0, 0) if forced is None else ((forced.alpha or 0.0) * norms, forced.system.order)
+            left = np.maximum(limits - spent, 1e-2 * limits)
+            candidate = self._search(coefficients, left, misses, goal.max_order - size)
+            excess = np.sort((candidate.errors + spent) / np.maximum(limits, 1e-300))[len(limits) - 1 - misses]
+            options.append((max(float(excess), 1.0), candidate.order + size, candidate, forced))
+        _, _, candidate, forced = min(options, key=lambda option: option[:2])
+
+        dynamics, factor = self._dynamics, self._full.factor
+        scaled_map = factor.pull(candidate.lift) @ factor.rows
+        state_map, info = dynamics.scaled(scaled_map.T).T, ReductionInfo("fit", iterations=passes)
+        if forced is not None:
+            info = replace(info, alpha_is_bound=forced.info.alpha_is_bound)
+            return ReducedModel(
+                LTISystem(candidate.A, None, candidate.C), forced.system, state_map, forced.alpha, info=info
+            )
+        if dynamics.B is None:
+            return ReducedModel(LTISystem(candidate.A, None, candidate.C), None, state_map, 0.0, info=info)
+        free = LTISystem(candidate.A, scaled_map @ dynamics.B, candidate.C, self._fom.D)
+        return ReducedModel(free, free, state_map, None, info=info)
+
+    def _search(self, coefficients: Array, limits: np.ndarray, misses: int, max_order: int) -> Candidate:
+        backend, candidate = self._dynamics.backend, None
+        if (sizes := np.sqrt(to_host(column_squares(coefficients)))).any():
+            with stage("searching for an order"), single_threaded(coefficients.shape[0] < 400):
+                candidate = Search(self._full, coefficients, limits, misses).run(max_order)
+        silent = backend.zeros(self._fom.outputs, 1), backend.zeros(1, coefficients.shape[0])
+        return candidate or Candidate(-backend.eye(1), *silent, sizes)
+
+    def _forced_parts(self, limits: np.ndarray, norms: np.ndarray, misses: int) -> list[Part | None]:
+        """Balanced truncations of (A, B, C) that use up different shares of the tolerance."""
+        dynamics, source = self._dynamics, self._dynamics.inputs
+        if source is None or not norms.any():
+            return [None]
+        balancing = dynamics.balancing(source)
+        with np.errstate(all="ignore"):
+            affordable = float(np.sort(np.where(norms > 0, limits / norms, np.inf))[misses])
+        most = max(1, min(balancing.rank, self._goal.max_order - 1))
+        bounds = error_bounds(balancing)[1 : most + 1]
+        orders = {min(1 + int((bounds > share * affordable).sum()), most) for share in _FORCED_SHARES}
+        if most < balancing.rank and most in orders:  # the limit binds: leave the free part its half
+            orders.add(max(1, self._goal.max_order // 2))
+        return [reduce_part(dynamics, source, False, "bt", order, None, self._fom.D) for order in sorted(orders)]
+
+    def _failure(self, excess: float, rom: ReducedModel, certifier: Certifier) -> FitError:
+        goal = self._goal
+        if goal.rtol is None and np.ndim(goal.tol) == 0:
+            best, wording = excess * goal.tol, "the best tolerance reached is {:.3g}"
+        elif goal.rtol and goal.tol is None:
+            best, wording = excess * goal.rtol, "the best relative tolerance reached is {:.3g}"
+        else:
+            best, wording = excess, "the best reached is {:.3g} times the tolerance"
+        limited = rom.order >= goal.max_order - 1
+        cause = f"within the maximum order {goal.max_order}" if limited else "because it is below what rounding allows"
+        best *= 1 + 1e-9
+        return FitError(
+            f"the tolerance cannot be met {cause}: {wording.format(best)}, at order {rom.order}", best, rom, certifier
+        )

@@ -1,0 +1,74 @@
+"""Conversion from and to python-control, scipy.signal and pyMOR."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._extras import require
+from .backend import HOST
+from .backend.memory import require_memory
+from .errors import InputError
+from .models import LTISystem, ReducedModel
+from .models.reduced import as_one_system, standard_form
+
+__all__ = ["from_model", "to_control", "to_pymor", "to_scipy"]
+
+
+def from_model(model: Any, *, solver: str = "auto") -> LTISystem:
+    """The system of a continuous-time python-control, scipy.signal or pyMOR model."""
+    packages = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
+    if not packages & {"control", "scipy", "pymor"} or sp.issparse(model):
+        raise InputError(f"{type(model).__name__} is not a model of python-control, scipy.signal or pyMOR")
+    step = getattr(model, "sampling_time" if "pymor" in packages else "dt", None)
+    if step:
+        raise InputError(
+            f"this {type(model).__name__} is a discrete-time system (sampling time {step}), "
+            "but morgpu is for continuous time; convert it first"
+        )
+    try:
+        if "pymor" in packages:
+            first_order = model if hasattr(model, "to_abcde_matrices") else model.to_lti()
+            matrices = first_order.to_abcde_matrices()
+        else:
+            space = model.to_ss() if "scipy" in packages else require("control", "bench", "from_model").ss(model)
+            matrices = space.A, space.B, space.C, space.D
+    except Exception as error:
+        raise InputError(f"this {type(model).__name__} has no fixed state-space matrices ({error})") from error
+    return LTISystem(*matrices, solver=solver)
+
+
+def to_control(model: LTISystem | ReducedModel) -> Any:
+    """A dense `control.StateSpace`. A split reduced model becomes one system with the free states first."""
+    return require("control", "bench", "to_control").StateSpace(*_dense_matrices(model))
+
+
+def to_scipy(model: LTISystem | ReducedModel) -> Any:
+    """A dense `scipy.signal.StateSpace`, laid out as by `to_control`."""
+    import scipy.signal
+
+    return scipy.signal.StateSpace(*_dense_matrices(model))
+
+
+def to_pymor(model: LTISystem | ReducedModel) -> Any:
+    """A pyMOR `LTIModel`, which keeps sparse matrices and E; laid out as by `to_control`."""
+    system = as_one_system(model)[0].to(HOST)
+    A, B, C, D, E = (
+        M if M is None else sp.csc_matrix(M, copy=True) if sp.issparse(M) else M.copy()
+        for M in (system.A, _inputs(system), system.C, system.D, system.E)
+    )
+    return require("pymor.models.iosys", "bench", "to_pymor").LTIModel.from_matrices(A, B, C, D, E)
+
+
+def _inputs(system: LTISystem) -> np.ndarray:
+    """B, or one input without effect: the other packages need at least one."""
+    return np.zeros((system.order, 1)) if system.B is None else system.B
+
+
+def _dense_matrices(model: LTISystem | ReducedModel) -> tuple[np.ndarray, ...]:
+    system = as_one_system(model)[0].to(HOST)
+    require_memory(24 * system.order**2, f"a dense model of order {system.order:,}", "reduce it first")
+    system = standard_form(system)
+    B = _inputs(system)
+    D = np.zeros((system.outputs, B.shape[1])) if system.D is None else system.D
+    return tuple(M.copy() for M in (system.A, B, system.C, D))

@@ -1,0 +1,93 @@
+"""The paper's results as printed, for comparison. `Certifier` is the one to rely on."""
+
+from typing import Any
+
+import numpy as np
+
+from .backend import Array, backend_of, checks, to_host
+from .backend.linalg import column_squares, norm, spectral_norm
+from .certification import Certifier
+from .equations.lyapunov import solve_lyapunov
+from .equations.sylvester import solve_by_schur
+from .errors import InputError, SingularError
+from .models import LTISystem, ReducedModel
+from .models.dynamics import Dynamics
+from .models.reduced import require_pair
+
+__all__ = ["bt_aug_bound", "bt_bt_bound", "three_term_estimate"]
+
+_IN_SPAN = 1e-9
+
+
+def three_term_estimate(fom: LTISystem, rom: ReducedModel, X: Any, *, squared: bool = False) -> Array:
+    """Theorem 1: Δ² = ‖U x0‖² + 2 x0ᵀ Q̊ x̂0 + x̂0ᵀ Q̂ x̂0, with Q̊ from a Sylvester equation.
+
+    The terms are as large as the output's energy, so a good model leaves few digits, or a negative
+    sum. That is an error, unless `squared` asks for Δ² as it comes.
+    """
+    rom = require_pair(fom, rom)
+    states, free = checks.columns("initial states", X, fom._backend, fom.order), rom.free
+    reduced, Z = rom.state_map @ states, solve_lyapunov(free.A, free.C.T, trans=True)
+
+    def terms(dynamics: Dynamics) -> Array:
+        U, scaled = dynamics.prepare().rows, dynamics.scaled(states)
+        cross = solve_by_schur(
+            lambda q, rhs: dynamics.pencil.resolve(-q, None, rhs)[1], free.A, (dynamics.C.T @ free.C)[None, ...]
+        )
+        mixed = dynamics.backend.xp.sum((cross[0, ...].T @ scaled) * reduced, axis=0)
+        return column_squares(U @ scaled) + 2 * mixed + column_squares(Z.T @ reduced)
+
+    squares = fom._with_dynamics(terms)
+    if not squared and (negative := to_host(squares) < 0).any():
+        raise SingularError(
+            f"the three-term formula cancels to a negative Δ² for sample {int(np.argmax(negative))}; use Certifier"
+        )
+    return _like(X, squares if squared else squares**0.5)
+
+
+def bt_bt_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float = 0.0) -> Array:
+    """α‖u‖ + β‖v0‖ for x0 = X0 v0 and a "bt-bt" model (Beattie, Gugercin and Mehrmann).
+
+    β is the H2 norm of the error between (A, X0, C) and its reduced model.
+    """
+    rom, sizes = _coefficient_norms(fom, rom, X, "bt-bt")
+    beta = norm(Certifier(fom, rom).evaluate(rom._training).delta)
+    return _like(X, (rom.alpha or 0.0) * checks.number("input_norm", input_norm) + beta * sizes)
+
+
+def bt_aug_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float = 0.0) -> Array:
+    """α‖u‖ + β‖v0‖ for x0 = X0 v0 and a "bt-aug" model (Heinkenschloss, Reis and Antoulas).
+
+    β = 3·2^(−1/3) (‖U A X0‖₂ + ‖Σ₁^½ Â Wᵀ X0‖₂)^(1/3) α^(2/3), with α = 2 Σ_{i>n} σᵢ of (A, [B X0], C).
+    """
+    rom, sizes = _coefficient_norms(fom, rom, X, "bt-aug")
+    X0, order, sigma = rom._training, rom.free.order, fom._backend.asarray(rom.info.hankel_singular_values)
+    alpha = 2 * float(to_host(sigma)[order:].sum())
+    full = fom._with_dynamics(lambda d: spectral_norm(d.prepare().rows @ d.pencil.times(d.scaled(X0))))
+    reduced = spectral_norm(sigma[:order, None] ** 0.5 * (rom.free.A @ (rom.state_map @ X0)))
+    beta = 3 * 2 ** (-1 / 3) * (full + reduced) ** (1 / 3) * alpha ** (2 / 3)
+    return _like(X, (rom.alpha or 0.0) * checks.number("input_norm", input_norm) + beta * sizes)
+
+
+def _coefficient_norms(fom: LTISystem, rom: ReducedModel, X: Any, method: str) -> tuple[ReducedModel, Array]:
+    """`rom` beside `fom`, and ‖v0‖ of the shortest v0 with x0 = X0 v0 for each state."""
+    rom = require_pair(fom, rom)
+    if rom.info.method != method or rom._training is None:
+        raise InputError(f'this bound needs a model fresh from reduce(fom, "{method}", ...), with its training states')
+    states, X0 = to_host(checks.columns("initial states", X, fom._backend, fom.order)), to_host(rom._training)
+    v0 = np.linalg.lstsq(X0, states, rcond=1e-12)[0]
+    distance, size = np.linalg.norm(states - X0 @ v0, axis=0), np.linalg.norm(states, axis=0)
+    if (outside := distance > _IN_SPAN * size).any():
+        i = int(np.argmax(outside))
+        raise InputError(
+            f"sample {i} is outside the span of the training states (by {distance[i] / size[i]:.1e} of its norm), "
+            "where this bound does not hold; Certifier takes any state"
+        )
+    return rom, fom._backend.asarray(np.linalg.norm(v0, axis=0))
+
+
+def _like(X: Any, values: Array) -> Array:
+    """`values` where the samples live, and without an axis for a single state."""
+    X = checks.real_array("initial states", X)
+    values = backend_of(X).asarray(values)
+    return values[0, ...] if X.ndim == 1 else values

@@ -1,0 +1,15 @@
+"""Time integration for many initial states at once. It uses no Gramian, so it checks the certificates."""
+
+from .cumulated import CumulatedError, cumulated_error, cumulated_output
+from .inputs import PiecewiseConstant, input_norm
+from .trajectory import Trajectory, simulate
+
+__all__ = [
+    "CumulatedError",
+    "PiecewiseConstant",
+    "Trajectory",
+    "cumulated_error",
+    "cumulated_output",
+    "input_norm",
+    "simulate",
+]

@@ -1,0 +1,171 @@
+"""Time grids and inputs. Every kind of input becomes a piecewise polynomial, which is integrated exactly."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Chebyshev, chebyshev, legendre
+
+from ..backend import EPS, HOST, checks
+from ..errors import ConvergenceError, InputError
+
+_DEGREE = 7
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 12))) / 2
+_TOLERANCE = 1e-11
+_MAX_PIECES = 200_000
+
+
+def time_grid(t: Any, name: str = "t") -> np.ndarray:
+    grid = checks.dense(name, t, HOST, copy=True)
+    if grid.ndim != 1 or not len(grid):
+        raise InputError(f"{name} has shape {grid.shape}, but must be a vector of one or more times")
+    if grid.min() < 0:
+        raise InputError(f"{name} holds the negative time {grid.min():g}; the initial state belongs to time 0")
+    if (np.diff(grid) <= 0).any():
+        i = int(np.argmax(np.diff(grid) <= 0))
+        raise InputError(
+            f"{name} must be strictly increasing, but {grid[i]:g} at index {i} is followed by {grid[i + 1]:g}"
+        )
+    return np.asarray(grid)
+
+
+class PiecewiseConstant:
+    """The input that is values[i] from times[i] until times[i + 1], and zero before times[0].
+
+    With as many values as times the last one holds for ever; with one fewer the input ends at zero.
+
+    >>> input_norm(PiecewiseConstant([100, 200], [1]), [0, 1000])
+    10.0
+    """
+
+    def __init__(self, times: Any, values: Any) -> None:
+        self.times = time_grid(times, "times")
+        values = checks.dense("values", values, HOST, copy=True)
+        if values.ndim not in (1, 2) or len(values) not in (len(self.times), len(self.times) - 1):
+            raise InputError(
+                f"values has shape {values.shape}, but {len(self.times)} times need "
+                f"{len(self.times)} or {len(self.times) - 1} rows, with a column for each input"
+            )
+        values = values[:, None] if values.ndim == 1 else values
+        self.values = np.pad(values, ((0, len(self.times) - len(values)), (0, 0)))
+
+    def __repr__(self) -> str:
+        return f"PiecewiseConstant({self.times.tolist()}, {self.values.tolist()})"
+
+
+@dataclass(frozen=True)
+class Signal:
+    """From starts[i] until the next start, the polynomial with derivatives[i, j] as its j-th derivative there."""
+
+    starts: np.ndarray
+    derivatives: np.ndarray  # piece, derivative, input
+
+    @property
+    def degree(self) -> int:
+        return int(self.derivatives.shape[1]) - 1
+
+    def piece(self, times: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.starts, times, side="right") - 1
+
+    def at(self, times: np.ndarray, derivative: int = 0) -> np.ndarray:
+        piece = self.piece(times)
+        offset, result = (times - self.starts[piece])[:, None], self.derivatives[piece, -1]
+        for j in range(self.degree - 1, derivative - 1, -1):
+            result = self.derivatives[piece, j] + result * offset / (j - derivative + 1)
+        return np.asarray(result)
+
+    def window(self, start: float, stop: float) -> "Signal":
+        """The signal on [start, stop], in a time that begins at `start`."""
+        inside = (self.starts > start) & (self.starts <= stop)
+        first = np.stack([self.at(np.array([start]), j) for j in range(self.degree + 1)], axis=1)
+        return Signal(np.append(0.0, self.starts[inside] - start), np.concatenate([first, self.derivatives[inside]]))
+
+    def norm(self, stop: float) -> float:
+        nodes, weights = legendre.leggauss(self.degree + 1)
+        widths = np.diff(np.append(self.starts, stop))
+        values = (self.at(self.starts + widths * (x + 1) / 2) for x in nodes)
+        return math.sqrt(sum(w / 2 * widths @ (v**2).sum(axis=1) for w, v in zip(weights, values, strict=True)))
+
+
+def input_norm(u: Any, t: Any) -> float:
+    """The L2 norm on [0, t[-1]] of an input as `simulate` takes it, for `Certifier.evaluate`."""
+    grid = time_grid(t)
+    return 0.0 if u is None else as_signal(u, grid, None).norm(grid[-1])
+
+
+def as_signal(u: Any, t: np.ndarray, inputs: int | None) -> Signal:
+    """`u` on [0, t[-1]]. `inputs` is the number of channels that it must have, if that is known."""
+    if isinstance(u, PiecewiseConstant):
+        _check_channels(u.values.shape[1], inputs, "the values of u have")
+        starts, derivatives = u.times, u.values[:, None, :]
+    elif callable(u):
+        return _approximate(u, t, inputs)
+    else:
+        values = checks.dense("u", u, HOST)
+        values = values[:, None] if values.ndim == 1 else values
+        if values.ndim != 2 or len(values) != len(t) or inputs not in (None, values.shape[1]):
+            raise InputError(
+                f"u has shape {np.shape(u)}, but sampled inputs need ({len(t)}, {inputs or 'm'}): "
+                "a row for each time and a column for each input"
+            )
+        slopes = np.pad(np.diff(values, axis=0) / np.diff(t)[:, None], ((0, 1), (0, 0)))
+        starts, derivatives = t, np.stack([values, slopes], axis=1)
+    if starts[0] > 0:
+        starts, derivatives = np.append(0.0, starts), np.pad(derivatives, ((1, 0), (0, 0), (0, 0)))
+    return Signal(starts[starts <= t[-1]], derivatives[starts <= t[-1]])
+
+
+def _check_channels(found: int, inputs: int | None, subject: str) -> None:
+    if inputs not in (None, found):
+        raise InputError(f"{subject} {found} channel{'s' * (found != 1)}, but the model has {inputs} inputs")
+
+
+def _approximate(u: Callable[[float], Any], t: np.ndarray, inputs: int | None) -> Signal:
+    """Polynomial pieces that follow `u`: the intervals of the grid, halved until they do."""
+    inputs = inputs or np.size(u(0.0))
+
+    def sample(times: np.ndarray) -> np.ndarray:
+        found = [u(time) for time in times.ravel().tolist()]
+        for size in {np.size(value) for value in found}:
+            _check_channels(size, inputs, "u(t) has")
+        values = checks.real_array("u(t)", [np.ravel(value) for value in found]).astype(float)
+        if not np.isfinite(values).all():
+            raise InputError(f"u(t) is NaN or Inf at t = {times.ravel()[np.argmin(np.isfinite(values).all(axis=1))]:g}")
+        return np.asarray(values.reshape(*times.shape, -1))
+
+    to_series = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, len(_NODES) - 1))
+    basis = [Chebyshev.basis(n, domain=[0, 1]) for n in range(_DEGREE + 1)]
+    to_derivatives = np.array([[T.deriv(j)(0.0) for T in basis] for j in range(_DEGREE + 1)])
+    on_grid = sample(t)
+    starts, derivatives = [t[-1:]], [np.pad(on_grid[-1:, None, :], ((0, 0), (0, _DEGREE), (0, 0)))]
+    edges = np.union1d(t, np.linspace(0, t[-1], 17))
+    left, right, size, count = edges[:-1], edges[1:], np.abs(on_grid).max(axis=0), 0
+    while len(left):
+        width = right - left
+        # The end nodes lie just inside, so that a jump at an edge belongs to neither side.
+        times = np.clip(
+            left[:, None] + width[:, None] * _NODES,
+            np.nextafter(left, np.inf)[:, None],
+            np.nextafter(right, 0)[:, None],
+        )
+        values = sample(times)
+        size = np.maximum(size, np.abs(values).max(axis=(0, 1)))
+        series = to_series @ values
+        jitter = 8 * EPS * (right / width)[:, None] * np.ptp(values, axis=1)  # from the rounding of t itself
+        narrow = (width <= 64 * EPS * right) | (width <= 1e-30 * t[-1])
+        good = narrow | (np.abs(series[:, _DEGREE + 1 :]).max(axis=1) <= _TOLERANCE * size + jitter).all(axis=1)
+        series = np.where(np.abs(series) > 4 * EPS * size, series, 0.0)[:, : _DEGREE + 1]
+        series[narrow, 1:] = 0
+        powers = np.where(narrow, 1.0, width)[good, None, None] ** np.arange(_DEGREE + 1)[:, None]
+        starts.append(left[good])
+        derivatives.append(to_derivatives @ series[good] / powers)
+        middle = (left + right)[~good] / 2
+        left, right, count = (np.append(left[~good], middle), np.append(middle, right[~good]), count + len(middle))
+        if count > _MAX_PIECES:
+            raise ConvergenceError(
+                f"u(t) is too rough to follow near t = {left[0]:g}; pass sampled values or a PiecewiseConstant"
+            )
+    order = np.argsort(np.concatenate(starts))
+    return Signal(np.concatenate(starts)[order], np.concatenate(derivatives)[order])

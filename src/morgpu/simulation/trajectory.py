@@ -1,0 +1,52 @@
+"""Outputs on a time grid."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import plots
+from ..backend import Array
+from ..backend.memory import require_memory
+from .inputs import time_grid
+from .response import Model, outputs, parts, require_finite, scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """`y` has shape (len(t), outputs, samples). `input_norm` is the L2 norm of the input on [0, t[-1]]."""
+
+    t: Array
+    y: Array
+    input_norm: float
+
+    def plot(self, sample: int = 0, ax: Any = None) -> Any:
+        """Draw the outputs of one sample, and return the axes."""
+        return plots.outputs(self, sample=sample, ax=ax)
+
+    def __repr__(self) -> str:
+        return "Trajectory({} times, {} outputs, {} samples)".format(*self.y.shape)
+
+
+@np.errstate(over="ignore", invalid="ignore")  # overflow is reported once, at the end
+def simulate(model: Model, t: Any, *, x0: Any = None, u: Any = None) -> Trajectory:
+    """The outputs of a system or a reduced model at the increasing times `t`, from the states `x0` at time 0.
+
+    `x0` is (N, k) or (N,), in the full model's coordinates. The input `u`, which all samples share,
+    is a function of time, an array with a row for each time (joined by straight lines, and zero
+    before t[0]), or a `PiecewiseConstant`.
+
+    >>> from morgpu import LTISystem
+    >>> simulate(LTISystem([[-1]], [1], [1]), [0, np.log(2)], x0=[4]).y.ravel()
+    array([4., 2.])
+    """
+    case = scenario(model, time_grid(t), x0, u)
+    shape = (len(case.t), parts(model)[0].outputs, case.samples)
+    advice = "use fewer times or samples in one call, or cumulated_error, which stores no outputs"
+    require_memory(9.0 * shape[0] * shape[1] * shape[2], f"an output of shape {shape}", advice, case.backend)
+    free, forced = outputs(model, case)
+    y = free(case.t)
+    if case.signal is not None:
+        y += forced(case.t)
+    norm = 0.0 if case.signal is None else case.signal.norm(case.t[-1])
+    return Trajectory(case.home.asarray(case.t), case.home.asarray(require_finite(y)), norm)
