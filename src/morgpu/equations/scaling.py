@@ -14,10 +14,11 @@ _WORTHWHILE_GAIN = 8.0
 _WORTHWHILE_SPREAD = 2.0**12
 
 
-def balancing_weights(A: Any) -> Array | None:
+def balancing_weights(A: Any, slowest: float = 0.0) -> Array | None:
     """w for which diag(w) A diag(w)⁻¹ has rows and columns of like norm; None if A is fine as it is.
 
-    This is Osborne's iteration, damped because all weights move at once.
+    This is Osborne's iteration, damped because all weights move at once. It shrinks one-way
+    couplings to the size of the diagonal, or to the `slowest` rate of interest if that is larger.
     """
     backend = HOST if sp.issparse(A) else backend_of(A)
     xp = backend.xp
@@ -25,10 +26,11 @@ def balancing_weights(A: Any) -> Array | None:
     if top == 0:
         return None
     squares = (A / top) * (A / top)
+    floor = min(slowest / top, 1.0) ** 2 + 1e-100
     w2 = ones = backend.zeros(A.shape[0]) + 1.0
 
     def imbalance(w2: Array) -> Array:
-        return ((squares.T @ w2) / w2 + 1e-300) / (w2 * (squares @ (1.0 / w2)) + 1e-300)
+        return ((squares.T @ w2) / w2 + floor) / (w2 * (squares @ (1.0 / w2)) + floor)
 
     for _ in range(_ROUNDS):
         if largest(xp.log2(imbalance(w2))) < 2:

@@ -48,9 +48,9 @@ class SparsePencil:
 
     is_sparse = True
 
-    def __init__(self, A: Any, E: Any | None, name: str, backend: Backend) -> None:
+    def __init__(self, A: Any, E: Any | None, name: str, backend: Backend, slowest: float = 0.0) -> None:
         self.backend, self.name, self.order = backend, name, A.shape[0]
-        rows, weights = _scalings(A, E)
+        rows, weights = _scalings(A, E, slowest)
         left, right = sp.diags_array(rows), sp.diags_array(1 / weights)
         self.weights = None if (weights == 1).all() else backend.asarray(weights)
         self._rows = backend.asarray(rows[:, None])
@@ -207,14 +207,14 @@ class SparsePencil:
         return replace(expansion, allowance=allowance, proved=True)
 
 
-def _scalings(A: Any, E: Any | None) -> tuple[np.ndarray, np.ndarray]:
+def _scalings(A: Any, E: Any | None, slowest: float) -> tuple[np.ndarray, np.ndarray]:
     """Row factors r and weights w of the scaled pencil diag(r) (A, E) diag(w)⁻¹."""
     weights: Array = np.ones(A.shape[0])
     rows = weights
     if E is not None:  # a congruence, so that a symmetric E stays symmetric
         weights = combined(weights, mass_weights(E.diagonal()))
         rows = 1 / (weights * unit_scale(E.data))
-    balance = balancing_weights(sp.csr_array(sp.diags_array(rows) @ A @ sp.diags_array(1 / weights)))
+    balance = balancing_weights(sp.csr_array(sp.diags_array(rows) @ A @ sp.diags_array(1 / weights)), slowest)
     return (rows, weights) if balance is None else (rows * balance, weights * balance)
 
 

@@ -97,7 +97,8 @@ def _npy(path: Path) -> dict[str, Entry]:
         raise _pickled(path)
     if declared > stored:
         raise InputError(
-            f"{path} is damaged: its shape {shape} needs {readable_size(declared)}, but it holds {readable_size(stored)}"
+            f"{path} is damaged: its shape {shape} needs {readable_size(declared)}, "
+            f"but it holds {readable_size(stored)}"
         )
     return {"": _view(DiskArray(path, "npy", ""))}
 

@@ -36,7 +36,8 @@ def market_entries(path: Path) -> dict[str, Entry]:
     elif path.exists():
         if not (match := _MEMBER.fullmatch(path.name)):
             raise InputError(
-                f"{path} is not a model file; morgpu reads .mat, .npz and Matrix Market sets such as name.A, name.B, name.C"
+                f"{path} is not a model file; "
+                "morgpu reads .mat, .npz and Matrix Market sets such as name.A, name.B, name.C"
             )
         name = match["set"] or ""
     elif (name := path.name) not in sets:

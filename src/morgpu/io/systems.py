@@ -61,8 +61,9 @@ def _model_entries(path: Path, found: dict[str, Entry]) -> dict[str, Entry]:
         return groups[min(models)]
     if models:
         raise InputError(f"{path} holds several models ({', '.join(models)}); save the one you want on its own")
+    names = ", ".join(filter(None, sorted(found)[:12])) or "no named arrays"
     raise InputError(
-        f"{path} has no matrix A, nor M and K (it holds {', '.join(filter(None, sorted(found)[:12])) or 'no named arrays'}); "
+        f"{path} has no matrix A, nor M and K (it holds {names}); "
         "for a MATLAB ss object, save the results of dssdata"
     )
 

@@ -39,7 +39,7 @@ def beam_error(case: TrainedCase) -> Any:
 
 
 def initial_state(example: ConvectionDiffusion) -> Any:
-    ax, axis = plots.detached_axes((4.8, 3.8)), np.linspace(0, 1, example.grid + 2)
+    ax, axis = plots.detached_axes((5.2, 3.8)), np.linspace(0, 1, example.grid + 2)
     state = np.pad(example.initial_state(3).reshape(example.grid, -1), 1)
     filled = ax.contourf(axis, axis, state, levels=20, cmap="viridis")
     filled.set_edgecolor("face")

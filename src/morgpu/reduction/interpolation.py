@@ -171,7 +171,7 @@ def interpolate(dynamics: Dynamics, B: Array, balancing: Balancing, order: int, 
             f"{method.upper()} {failure} after {steps} steps; the stable iterate with the least H2 error "
             "is used instead, and can be certified like any other model",
             ConvergenceWarning,
-            stacklevel=7,
+            stacklevel=6,
         )
         with single_threaded():
             rom = lifted(min(seen, key=small.cost))

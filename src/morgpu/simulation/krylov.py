@@ -47,7 +47,8 @@ class KrylovResponse:
         forcing: tuple[Array, Signal] | None = None,
     ) -> None:
         self._pencil, self._backend, self._transposed = pencil, pencil.backend, transposed
-        self._fastest = max(float(np.abs(ritz_values(pencil.times, pencil.order, 8, self._backend)).max()), 1e-300)
+        ritz = ritz_values(pencil.times, pencil.order, 8, self._backend)
+        self._fastest = max(float(np.abs(ritz).max()), 1 / (longest or 1.0))
         self._is_galerkin = pencil.has_mass and pencil.has_symmetric_mass and pencil.E.diagonal().min() > 0
         self._windows: list[Window] = []
         xp, start, span = self._backend.xp, 0.0, longest or 1 / self._fastest

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend import UNIT, Array, backend_of
 from ..backend.memory import require_memory
-from ..equations.exponential import TAYLOR_TERMS, first_rung, halvings, rate, taylor_increment
+from ..equations.exponential import TAYLOR_TERMS, first_rung, halvings, taylor_increment
 
 _BATCH_ENTRIES = 1 << 22
 
@@ -19,7 +19,7 @@ class Ladder:
     """For times up to `longest`. Multiples of `typical` need no remainder; `degree` is that of the input."""
 
     def __init__(self, A: Array, typical: float, longest: float, degree: int = 0) -> None:
-        self._backend, self._A, self._rate = backend_of(A), A, rate(A)
+        self._backend, self._A = backend_of(A), A
         self._extra_terms = degree + 1 if degree else 0
         self._step = math.ldexp(typical or 1.0, -halvings(A, typical or 1.0))
         height = max(1, math.frexp(round(longest / self._step))[1])
@@ -68,7 +68,7 @@ class Ladder:
         rest = np.clip(times - steps * self._step, -self._step / 2, self._step / 2)
         states, place = self._climb(roots, root_of, steps)
         X = xp.reshape(self._take(states, place), (-1, order)).T
-        reach = float(np.abs(rest).max()) * self._rate
+        reach = float(np.abs(rest).max()) / (2 * self._step)  # ‖A‖ step ≤ 1/2
         terms = next(n for n in range(1, 99) if reach**n / math.factorial(n) < UNIT / 8) + self._extra_terms
         offsets = self._backend.asarray(np.repeat(rest, columns))
         if observer is None or 2 * observer.shape[0] > order:

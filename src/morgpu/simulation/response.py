@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend, backend_of, checks, is_array
+from ..backend.linalg import largest
 from ..equations.dense import DensePencil
+from ..equations.pencil import as_sparse
+from ..equations.sparse import SparsePencil
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel
 from ..models.dynamics import Dynamics
@@ -70,10 +73,22 @@ def outputs(model: Model, case: Scenario) -> tuple[Output, Output]:
     from_state, from_input = silence(case.samples), silence(1)
     if case.x0 is not None and case.samples:
         X = model.state_map @ case.x0 if isinstance(model, ReducedModel) else case.x0
-        from_state = free._with_dynamics(lambda dynamics: _free_output(dynamics, dynamics.scaled(X), case))
+        dynamics = _dynamics(free, case)
+        from_state = _free_output(dynamics, dynamics.scaled(X), case)
     if (signal := case.signal) is not None and forced is not None:
-        from_input = forced._with_dynamics(partial(_forced_output, D=forced.D, signal=signal, case=case))
+        from_input = _forced_output(_dynamics(forced, case), forced.D, signal, case)
     return from_state, from_input
+
+
+def _dynamics(system: LTISystem, case: Scenario) -> Dynamics:
+    """The system's own, unless a sparse one is scaled for times far beyond the grid: Krylov errors are normwise."""
+    shared = system._with_dynamics(lambda dynamics: dynamics)
+    weights = shared.pencil.weights
+    if not shared.pencil.is_sparse or weights is None or largest(weights) * largest(1 / weights) < 1e3:
+        return shared
+    E = None if system.E is None else as_sparse(system.E)
+    pencil = SparsePencil(as_sparse(system.A), E, shared.pencil.name, shared.backend, 1 / (float(case.t[-1]) or 1.0))
+    return Dynamics(pencil, system.B, system.C)
 
 
 def _free_output(dynamics: Dynamics, X: Array, case: Scenario) -> Output:
