@@ -95,7 +95,7 @@ def test_unreachable_tolerance_keeps_the_best_model(rng, options, cause, solver)
         fit(fom, X, **options)
     error = pickle.loads(pickle.dumps(caught.value))
     kind, norm = "tol" if "tol" in options else "rtol", options.get("input_norm", 0.0)
-    assert error.rom.order <= options.get("max_order", 16 * 2) and (cause != "rounding" or error.best_tol < 1e-8)
+    assert error.rom.order <= options.get("max_order", 16) and (cause != "rounding" or error.best_tol < 1e-8)
     assert error.certifier.evaluate(X, input_norm=norm, **{kind: error.best_tol}).accepted.all()
     assert not error.certifier.evaluate(X, input_norm=norm, **{kind: 0.99 * error.best_tol}).accepted.all()
 

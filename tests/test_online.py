@@ -33,7 +33,9 @@ def test_results_live_with_the_samples(backend, tiny, rng):
     norms, truth = rng.uniform(0, 1, 5), exact_errors(fom, certifier.rom, X)[0]
     expected = certifier.rom.alpha * norms + truth
     result = certifier.evaluate(backend.asarray(X), input_norm=backend.asarray(norms), tol=expected.mean())
-    assert {backend_of(v) for v in (result.delta, result.lower, result.upper, result.total, result.accepted)} == {backend}
+    assert {backend_of(v) for v in (result.delta, result.lower, result.upper, result.total, result.accepted)} == {
+        backend
+    }
     assert_encloses(result, truth, width=1e-10)
     np.testing.assert_allclose(to_host(result.total), expected, rtol=1e-10)
     assert np.array_equal(to_host(result.accepted), expected <= expected.mean())
@@ -76,7 +78,9 @@ def test_stages_hold_the_truth_and_stay_narrow(backend, small_example, small_cer
     truth = quadrature_errors(small_example.system, [small_certifier.rom], samples, 1e-3, 1e10, step=0.25)[0]
     result = small_certifier.evaluate(backend.asarray(samples))
     assert_encloses(result, truth)
-    assert np.all(to_host(result.upper - result.lower) <= 1e-5 * truth + 4 * error.slack * np.linalg.norm(samples, axis=0))
+    assert np.all(
+        to_host(result.upper - result.lower) <= 1e-5 * truth + 4 * error.slack * np.linalg.norm(samples, axis=0)
+    )
     from morgpu.certification.online import Chunk
 
     for depth in (0, 1, 7, 40, error.first_depth - 1, error.first_depth + 3):
@@ -224,7 +228,9 @@ def test_factors_compressed_in_flight_give_the_same_certificate(small_example, s
     assert fom._dynamics.expansion.factor.mixing is not None
     for horizon in (None, 0.05):
         found = Certifier(fom, rom, horizon=horizon).evaluate(samples[:, 1:30], rtol=1.0)
-        expected = Certifier(small_example.system, small_certifier.rom, horizon=horizon).evaluate(samples[:, 1:30], rtol=1.0)
+        expected = Certifier(small_example.system, small_certifier.rom, horizon=horizon).evaluate(
+            samples[:, 1:30], rtol=1.0
+        )
         np.testing.assert_allclose([found.delta, found.tol], [expected.delta, expected.tol], rtol=1e-5)
 
 

@@ -47,18 +47,26 @@ def test_hankel_singular_values_and_alpha(rng, solver):
     np.testing.assert_allclose(morgpu.hankel_singular_values(fom)[:10], expected, rtol=1e-6)
     rom = reduce(fom, "bt", order=4)
     assert 2 * expected[4:].sum() <= rom.alpha <= 2 * expected[4:].sum() * (1 + 1e-6)
-    assert rom.info.alpha_is_bound == (solver == "dense")
-    certifier = Certifier(fom, rom)
-    assert certifier.evaluate(B).total_is_bound
-    assert certifier.evaluate(B, input_norm=1).total_is_bound == (solver == "dense")
+    assert rom.info.alpha_is_bound and Certifier(fom, rom).evaluate(B, input_norm=1).total_is_bound
 
 
-def test_alpha_allows_for_what_low_rank_factors_lack(rng, monkeypatch):
-    A, B, C = matrices(rng, 30)
-    exact = morgpu.hankel_singular_values(LTISystem(A, B, C))
-    monkeypatch.setattr("morgpu.equations.sparse._OBSERVABILITY_TOLERANCE", 1e-2)
-    rom = reduce(LTISystem(A, B, C, solver="sparse"), "bt", order=6)
-    assert 2 * rom.info.hankel_singular_values[6:].sum() < 2 * exact[6:].sum() <= rom.alpha
+def test_alpha_holds_with_a_crude_low_rank_factor(rng, monkeypatch):
+    monkeypatch.setattr("morgpu.equations.sparse._EXPANSION_TOLERANCE", 1e-4)
+    fom = LTISystem(*matrices(rng, 30), solver="sparse")
+    exact = morgpu.hankel_singular_values(LTISystem(fom.A, fom.B, fom.C))
+    for order in (2, 6, 9):
+        rom = reduce(fom, "bt", order=order)
+        gap = max(
+            np.linalg.norm(transfer(fom, s) - transfer(rom.forced, s), 2) for s in 1j * np.geomspace(1e-2, 1e3, 60)
+        )
+        assert gap <= 2 * exact[order:].sum() <= rom.alpha
+
+
+def test_alpha_that_is_only_estimated_is_flagged():
+    fom = morgpu.examples.mass_spring_damper(400)
+    certifier = Certifier(fom, reduce(fom, "bt", order=6))
+    assert certifier.evaluate(fom.B).total_is_bound
+    assert not certifier.rom.info.alpha_is_bound and not certifier.evaluate(fom.B, input_norm=1).total_is_bound
 
 
 def test_tol_takes_the_least_order(rng):
@@ -116,9 +124,9 @@ def test_cycling_is_detected():
     from morgpu.reduction.interpolation import Iterate, _fixed_point
 
     def flip(old):
-        return Iterate(None, None, old.A, old.B, old.C, 2 / old.poles)
+        return Iterate(None, old.A, old.B, old.C, 2 / old.poles)
 
-    start = Iterate(None, None, *np.zeros((3, 1, 1)), np.array([-1.0]))
+    start = Iterate(None, *np.zeros((3, 1, 1)), np.array([-1.0]))
     assert _fixed_point(flip, start, 100, 1e-6, lambda _: None)[1:] == (2, "cycles with period 2")
 
 

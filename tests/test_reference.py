@@ -108,7 +108,12 @@ def test_transmission_line(slicot):
 @pytest.mark.parametrize("solver", ["auto", "sparse"])
 @pytest.mark.parametrize(
     "name, reason",
-    [("peec", "E is singular"), ("MNA_1", "E is singular"), ("heat-disc", "unstable.*discrete"), ("Orr-Som", "complex")],
+    [
+        ("peec", "E is singular"),
+        ("MNA_1", "E is singular"),
+        ("heat-disc", "unstable.*discrete"),
+        ("Orr-Som", "complex"),
+    ],
 )
 def test_slicot_models_that_are_refused(slicot, name, reason, solver):
     with pytest.raises(MorgpuError, match=reason):

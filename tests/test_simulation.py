@@ -63,7 +63,9 @@ def test_function_input_on_a_coarse_grid(backend, solver):
 def test_jumps_between_and_on_grid_points(solver, u):
     t = np.arange(5.0)
     step = lambda s: np.where(s >= 0, 3 * (2 - np.exp(-2 * np.maximum(s, 0))), 0)  # noqa: E731
-    assert_close(simulate(LTISystem([[-2]], [2], [1], 1, solver=solver), t, u=u).y[:, 0, 0], step(t - 0.75) - step(t - 2))
+    assert_close(
+        simulate(LTISystem([[-2]], [2], [1], 1, solver=solver), t, u=u).y[:, 0, 0], step(t - 0.75) - step(t - 2)
+    )
     assert morgpu.input_norm(u, t) == pytest.approx(3 * np.sqrt(1.25), rel=1e-12)
 
 
@@ -156,7 +158,7 @@ def test_simulation_uses_no_gramian(rng):
     fom = LTISystem(*matrices(rng))
     rom = morgpu.ReducedModel.from_projection(fom, np.eye(12, 3))
     cumulated_error(fom, rom, [1.0], x0=np.ones(12))
-    assert fom._dynamics._observability is None and "sign" not in vars(fom._dynamics.pencil)
+    assert fom._dynamics._observable is None and "sign" not in vars(fom._dynamics.pencil)
 
 
 @pytest.mark.parametrize(

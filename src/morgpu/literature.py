@@ -30,7 +30,7 @@ def three_term_estimate(fom: LTISystem, rom: ReducedModel, X: Any, *, squared: b
     reduced, Z = rom.state_map @ states, solve_lyapunov(free.A, free.C.T, trans=True)
 
     def terms(dynamics: Dynamics) -> Array:
-        U, scaled = dynamics.prepare().rows, dynamics.scaled(states)
+        U, scaled = dynamics.observability, dynamics.scaled(states)
         cross = solve_by_schur(
             lambda q, rhs: dynamics.pencil.resolve(-q, None, rhs)[1], free.A, (dynamics.C.T @ free.C)[None, ...]
         )
@@ -63,7 +63,7 @@ def bt_aug_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float
     rom, sizes = _coefficient_norms(fom, rom, X, "bt-aug")
     X0, order, sigma = rom._training, rom.free.order, fom._backend.asarray(rom.info.hankel_singular_values)
     alpha = 2 * float(to_host(sigma)[order:].sum())
-    full = fom._with_dynamics(lambda d: spectral_norm(d.prepare().rows @ d.pencil.times(d.scaled(X0))))
+    full = fom._with_dynamics(lambda d: spectral_norm(d.observability @ d.pencil.times(d.scaled(X0))))
     reduced = spectral_norm(sigma[:order, None] ** 0.5 * (rom.free.A @ (rom.state_map @ X0)))
     beta = 3 * 2 ** (-1 / 3) * (full + reduced) ** (1 / 3) * alpha ** (2 / 3)
     return _like(X, (rom.alpha or 0.0) * checks.number("input_norm", input_norm) + beta * sizes)

@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import Future
 from typing import Any, Protocol
 
+import numpy as np
 import scipy.sparse as sp
 
 from .arrays import Array, Backend, to_host
@@ -31,10 +32,13 @@ class SparseOperator:
             import cupy
 
             return self._matrix @ cupy.asfortranarray(X)
-        return self._backend.asarray(self._matrix @ to_host(X))
+        host = to_host(X)
+        if host.flags.f_contiguous and 0 < host.shape[1] < host.shape[0] // 200:  # SciPy would copy to row order
+            return self._backend.asarray(np.stack([self._matrix @ column for column in host.T]).T)
+        return self._backend.asarray(self._matrix @ host)
 
 
-class Factor(Protocol):
+class SparseFactor(Protocol):
     @property
     def entries(self) -> int: ...
 
@@ -46,7 +50,7 @@ class ShiftedSolver(Protocol):
 
     budget: float
 
-    def factor(self, shift: complex, *, keep: bool = True) -> Factor: ...
+    def factor(self, shift: complex, *, keep: bool = True) -> SparseFactor: ...
 
 
 def shifted_name(shift: complex) -> str:
@@ -57,13 +61,13 @@ class HostShiftedSolver:
     """SuperLU factors, kept while they fit the budget. Threads that ask for one shift share the work."""
 
     def __init__(self, A: Any, E: Any) -> None:
-        self._A, self._E = sp.csc_array(A), sp.csc_array(E)
+        self._A, self._E = sp.csr_array(A), sp.csr_array(E)
         self.budget = min(_FACTOR_BUDGET, host_memory() / 4)
         self._used = 0
         self._cache: dict[complex, Future[HostFactor]] = {}
         self._lock = threading.Lock()
 
-    def factor(self, shift: complex, *, keep: bool = True) -> Factor:
+    def factor(self, shift: complex, *, keep: bool = True) -> SparseFactor:
         mine: Future[HostFactor] = Future()
         with self._lock:
             entry = self._cache.setdefault(shift, mine)

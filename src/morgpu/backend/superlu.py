@@ -55,7 +55,7 @@ class HostFactor:
     """The LU factors of a sparse matrix. Right-hand sides may live on any back end."""
 
     def __init__(self, M: Any, name: str, *, pivoting: bool = True) -> None:
-        M = sp.csc_array(M)
+        M = sp.csr_array(M).T  # SuperLU is faster without a transpose, and most solves are with Mᵀ
         self._slot: list[Any] = []
         slot = self._slot
         done: Future[None] = Future()
@@ -88,7 +88,7 @@ class HostFactor:
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         host = to_host(rhs)
-        lu, trans = self._slot[0], "T" if transposed else "N"
+        lu, trans = self._slot[0], "N" if transposed else "T"
         if np.iscomplexobj(host) and not self._is_complex:
             solution = lu.solve(host.real, trans) + 1j * lu.solve(host.imag, trans)
         else:
@@ -103,8 +103,7 @@ class HostFactor:
 
 def _options(M: Any, pivoting: bool) -> dict[str, Any]:
     """Order for a symmetric pattern where the diagonal can serve as pivots: it halves the fill."""
-    magnitudes = abs(M)
-    strong_diagonal = magnitudes.diagonal() >= 0.01 * magnitudes.max(axis=0).toarray().ravel()
+    strong_diagonal = np.abs(M.data) <= 100 * np.repeat(np.abs(M.diagonal()), np.diff(M.indptr))
     options: dict[str, Any] = {"relax": 4, "panel_size": 4 if M.shape[0] < 100_000 else 8}
     if not pivoting or strong_diagonal.all():
         options |= {

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from ..backend import UNIT, Array, Backend, backend_of, to_host
 from ..backend.linalg import column_squares, largest, norm, power_of_two, r_factor, row_norms
+from ..backend.threads import cores, run_all
 from ..backend.twins import Stage
 from ..equations.allowance import Allowance
 from ..equations.rows import left_vectors, panels, sketch, sketch_width, stacked_product, tail_norms
@@ -113,16 +115,23 @@ def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enc
     coefficients, along = U.T @ response.coefficients, U.T @ along
 
     measured = min(first + _WINDOW, height) if depth * width >= _WORTH_STAGES else 0
-    rows, squares, gram = (backend.empty(top + depth, width), backend.zeros(height), backend.zeros(measured, measured))
+    rows = backend.empty(top + depth, width)
     rows[:top, :] = xp.concat([guides, drift])
-    for columns in panels(height, width):
-        panel = stacked_product(coefficients, blocks, columns)
-        if depth:
-            rows[top:, columns] = panel[:depth, :]
-        if count:
-            panel -= along @ guides[:, columns]
-        squares += column_squares(panel.T)
-        gram += panel[:measured, :] @ panel[:measured, :].T
+    projecting = xp.concat([coefficients, -along], axis=1)
+
+    def fill(share: list[slice]) -> tuple[Array, Array]:
+        squares, gram = backend.zeros(height), backend.zeros(measured, measured)
+        for columns in share:
+            panel = projecting @ xp.concat([block[:, columns] for block in (*blocks, guides)])
+            if depth:
+                rows[top:, columns] = panel[:depth, :] + along[:depth, :] @ guides[:, columns]
+            squares += column_squares(panel.T)
+            gram += panel[:measured, :] @ panel[:measured, :].T
+        return squares, gram
+
+    every = list(panels(height, width))
+    shares = run_all([partial(fill, every[i :: cores()]) for i in range(min(cores(), len(every)))], backend)
+    squares, gram = (sum(parts) for parts in zip(*shares, strict=True))
     tails, coupling = tail_norms(to_host(squares)), to_host(along)
     online = 2 * (width + height + 16) * UNIT * math.hypot(tails[0], np.linalg.norm(coupling))
     if weights is not None:

@@ -7,8 +7,10 @@ A step with the shift q appends rows X to the factor and updates the residual fa
 A complex shift takes its conjugate along, at the cost of one complex solve.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +18,8 @@ import numpy as np
 from .._progress import stage
 from ..backend import EPS, UNIT, Array, to_host
 from ..backend.linalg import column_squares, norm, norms, unit_scale
+from ..backend.sparse import SparseFactor
+from ..backend.threads import cores, run_all
 from ..errors import ConvergenceError, SingularError
 from .expansion import Factor
 from .rows import RowStore, left_vectors, tail_norms
@@ -27,6 +31,7 @@ if TYPE_CHECKING:
 MAX_STEPS = 1500
 _REQUIRED = 1e-7  # of ‖R‖, so 1e-14 of the Lyapunov residual; less than this is a failure
 _PATIENCE = 300  # steps without halving the residual
+_WORTH_THREADS = 30_000  # entries of the residual
 _GOOD_CYCLE = 0.9  # the real cycle is kept while its steps reduce the residual by this factor
 
 
@@ -49,33 +54,38 @@ def step_reach(shift: complex) -> float:
 class Adi:
     """One run on (A, B), or on (Aᵀ, B). Results are in units of `scale`, a power of two.
 
-    An `audited` run keeps every column of the residual and sums, in `rounding`, what the solves'
-    own residuals add to it. Other runs drop columns as they converge.
+    A run on Aᵀ is for a certificate: it keeps every column of the residual and sums, in `rounding`,
+    what the solves' own residuals add to it. A run on A drops columns as they converge.
     """
 
-    def __init__(
-        self, pencil: "SparsePencil", B: Array, *, transposed: bool, tolerance: float, audited: bool = False
-    ) -> None:
+    def __init__(self, pencil: "SparsePencil", B: Array, *, transposed: bool, tolerance: float) -> None:
         self._pencil, self._backend = pencil, pencil.backend
-        self._transposed, self._tolerance, self._audited = transposed, tolerance, audited
+        self._transposed, self._tolerance = transposed, tolerance
         self.scale = unit_scale(B)
         B = B / self.scale
         self._start = norm(B)
         rotation = left_vectors(B.T)
-        self._R, self.dropped = _leading(B @ rotation, 8 * EPS * self._start)
+        self._R, self.dropped = _leading((rotation.T @ B.T).T, 8 * EPS * self._start)
         self.directions = rotation[:, : self._R.shape[1]]
         self.rounding = 4 * (B.shape[1] + 2) ** 1.5 * UNIT * self._start
         self.residual = norm(self._R)
         self.size = 0.0  # ‖Z‖
+        self.static = 0.0  # the rounding of Z itself
         self.shifts: list[complex] = []
         self.steps = 0
         self.store = RowStore(self._backend, pencil.order, 90 * self._R.shape[1], tolerance)
+
+    @property
+    def accuracy(self) -> float:
+        """About the relative error of the factor."""
+        left = (self.residual + self.dropped) / self._reference() if self.size else 0.0
+        return min(left, _REQUIRED) + 8 * self._tolerance
 
     def run(self) -> Factor:
         required_at, best = 0, (math.inf, 0)
         with stage("observability Gramian" if self._transposed else "controllability Gramian") as report:
             schedule = self._schedule()
-            while self.residual > max(self._tolerance * self._reference(), self._audited * self.rounding / 4):
+            while self.residual > self._target():
                 relative = self.residual / self._start
                 report(math.log(relative) / math.log(self._tolerance))
                 best = (relative, self.steps) if relative < best[0] / 2 else best
@@ -90,6 +100,11 @@ class Adi:
         if self.scale != 1:
             factor.rows[...] *= self.scale
         return factor
+
+    def _target(self) -> float:
+        """For a certificate, steps far below the rounding would narrow nothing."""
+        floor = min(self.rounding / 2, _REQUIRED * self._start) if self._transposed else 0.0
+        return max(self._tolerance * self._reference(), floor)
 
     def _reference(self) -> float:
         """What the residual must be small beside: the right-hand side, and the factor at the slowest pole."""
@@ -110,62 +125,81 @@ class Adi:
                     known.append(shift)
                 yield shift
 
-    def projection(self) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix and the residual, projected on the residual and the latest rows of the factor."""
+    def projection(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What `greedy_shifts` needs, on the span of the residual and the latest rows of the factor."""
         xp = self._backend.xp
-        depth = max(6 * self._R.shape[1], min(max(400_000 // self._pencil.order, 16), self.steps // 2 + 12, 160))
+        # A deep space resolves many lightly damped poles; it grows with the run, while its cost allows.
+        affordable = min(max(400_000 // self._pencil.order, 16), 400)
+        depth = max(6 * self._R.shape[1], min(affordable, self.store.height * 2 // 3 + 12))
         Q = xp.linalg.qr(xp.concat([self._R, self.store.last(depth).T], axis=1))[0]
-        H = to_host(Q.T @ self._pencil.times(Q))
-        return H.T if self._transposed else H, to_host(Q.T @ self._R)
+        if self._transposed:
+            mapped = self._pencil.stiffness(self._pencil.solve_mass(Q, transposed=True), transposed=True)
+        else:
+            mapped = self._pencil.times(Q)
+        H = to_host(Q.T @ mapped)
+        return H, to_host(Q.T @ self._R), to_host(mapped.T @ mapped) - H.T @ H
 
     def step(self, shift: complex) -> None:
-        pencil, xp, R = self._pencil, self._backend.xp, self._R
+        """The columns are independent, so groups of them advance side by side."""
+        backend, (order, width) = self._backend, self._R.shape
+        groups = min(width, cores()) if backend.is_numpy and order * width >= _WORTH_THREADS else 1
+        edges = [width * i // groups for i in range(groups + 1)]
+        blocks = 2 if shift.imag else 1
+        rows, R = self.store.reserve(blocks * width), backend.empty(width, order)
         try:
-            V = pencil.solve_shifted(shift, R, transposed=self._transposed)
+            factor = self._pencil.shifted(shift)
+            tasks = [partial(self._advance, shift, factor, rows, R, *pair) for pair in itertools.pairwise(edges)]
+            residual, added, defect, spread, stray = np.linalg.norm(run_all(tasks, backend), axis=0)
         except SingularError:
-            raise self._failure(shift) from None
+            residual = math.nan
+        if not math.isfinite(residual):
+            self.store.height -= blocks * width
+            raise self._failure(shift)
+        gain = float(step_model(shift)[1][0])
+        own = 8 * UNIT * (2 * abs(shift) * added + gain * self.residual) + 5 * abs(shift) * stray
+        self.rounding += float(step_reach(shift) * (defect + spread + own))
+        self.static = math.hypot(self.static, stray + 4 * UNIT * added)
+        self._R, self.residual, self.size = R.T, float(residual), math.hypot(self.size, added)
+        self.shifts.append(shift)
+        self.steps += blocks
+        if not self._transposed and len(self.shifts) % 4 == 0 and width > 1:
+            self._deflate()
+
+    def _advance(
+        self, shift: complex, factor: SparseFactor, rows: Array, new: Array, start: int, stop: int
+    ) -> np.ndarray:
+        """Fill in the columns from `start` to `stop` of the new rows and residual.
+
+        Return the norms of these two and of the solve's residual, and bounds on the rounding of AᵀY and EᵀY.
+        """
+        pencil, xp, R = self._pencil, self._backend.xp, self._R[:, start:stop]
         S, g = step_model(shift)
         gain = float(g[0])
+        V = factor.solve(R if self._transposed else pencil.mass(R), self._transposed)
         if shift.imag:
             imaginary = xp.imag(V) / shift.imag
             solved = [(xp.real(V) + shift.real * imaginary) * -gain, imaginary * (gain * abs(shift))]
         else:
             solved = [V * -gain]
         blocks = [pencil.mass_transposed(Y) for Y in solved] if self._transposed else solved
-        self._R = R - gain * blocks[0]
-        checks = self._defects(S, gain, solved, blocks, R) if self._audited else []
-        for X in blocks:
-            self.store.append(X.T)
-        sizes = norms(self._R, *blocks, *checks)
-        if not np.isfinite(sizes).all():
-            self._R = R
-            raise self._failure(shift)
-        added = float(np.linalg.norm(sizes[1 : 1 + len(blocks)]))
-        if self._audited:
-            defect, spread = (np.linalg.norm(sizes[1 + len(blocks) + i :: 2]) for i in (0, 1))
-            own = 8 * UNIT * (abs(shift) * pencil.mass_spread * added * 2 + gain * self.residual)
-            self.rounding += float(step_reach(shift) * (defect + pencil.product_rounding * spread + own))
-        self.residual, self.size = float(sizes[0]), math.hypot(self.size, added)
-        self.shifts.append(shift)
-        self.steps += len(blocks)
-        if not self._audited and len(self.shifts) % 4 == 0 and R.shape[1] > 1:
-            self._deflate()
-
-    def _defects(self, S: np.ndarray, gain: float, solved: list[Array], blocks: list[Array], R: Array) -> list[Array]:
-        """For each block, the residual of its solve and the size of the terms that rounded in it."""
-        checks = []
-        for i, Y in enumerate(solved):
-            product, spread = self._pencil.transposed_product(Y)
-            for j, X in enumerate(blocks):
-                if S[j, i]:
-                    product += float(S[j, i]) * X
-            checks += [product + gain * R if i == 0 else product, spread]
-        return checks
+        for i, X in enumerate(blocks):
+            rows[i * new.shape[0] + start : i * new.shape[0] + stop, :] = X.T
+        new[start:stop, :] = (R - gain * blocks[0]).T
+        parts = [[new[start:stop, :]], blocks]
+        if self._transposed:
+            defects = [pencil.stiffness(Y, transposed=True) for Y in solved]
+            defects[0] += gain * R
+            for j, i in zip(*np.nonzero(S), strict=True):
+                defects[i] += float(S[j, i]) * blocks[j]
+            parts += [defects, [Y * pencil.stiffness_rounding for Y in solved]]
+            parts += [[Y * pencil.mass_rounding for Y in solved]] if pencil.has_mass else []
+        sizes = iter(norms(*itertools.chain(*parts)))
+        return np.pad([math.hypot(*itertools.islice(sizes, len(part))) for part in parts], (0, 5 - len(parts)))
 
     def _deflate(self) -> None:
         xp = self._backend.xp
         rotation = xp.flip(xp.linalg.eigh(self._R.T @ self._R)[1], axis=1)
-        self._R, dropped = _leading(self._R @ rotation, 0.2 * self._tolerance * self._reference())
+        self._R, dropped = _leading((rotation.T @ self._R.T).T, 0.2 * self._tolerance * self._reference())
         self.dropped += dropped
         self.residual = norm(self._R)
 

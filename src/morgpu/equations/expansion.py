@@ -11,7 +11,7 @@ from ..backend import EPS, UNIT, Array, backend_of, to_host
 from ..backend.linalg import norm, norms
 from .allowance import Allowance
 from .decay import Decay
-from .products import accurate_sum
+from .products import accurate_sum, blockwise
 
 _NEGLIGIBLE = 1e-11  # an allowance below this share of ‖Z‖ is not worth sharpening
 
@@ -39,6 +39,8 @@ class Expansion:
 
     `doubt` bounds, entry by entry, the distance of S from a matrix that is exactly output-normal.
     `reach`, where known, is the L2 gain to the output from an input to each state of S.
+    `static` is the part of the allowance that is an error in Z itself, and `accuracy` an estimate of
+    the relative error that stopping an iteration left.
     """
 
     S: Array
@@ -49,13 +51,12 @@ class Expansion:
     proved: bool
     doubt: Array
     reach: Array | None = None
+    static: float = 0.0
+    accuracy: float = 0.0
 
     def full_S(self) -> Array:
         """S ⊗ I."""
-        backend = backend_of(self.S)
-        size = self.S.shape[0] * self.copies
-        blocks = self.S[:, None, :, None] * backend.eye(self.copies)[None, :, None, :]
-        return backend.xp.reshape(blocks, (size, size))
+        return blockwise(self.S, backend_of(self.S).eye(self.S.shape[0] * self.copies))
 
 
 def normality_defect(S: Array, G: Array) -> Array:

@@ -6,9 +6,6 @@ from ..backend import Array, checks
 from .adi import SlowAdiError
 from .pencil import Pencil, check_solver, make_pencil, may_fall_back
 from .scaling import unscale_rows
-from .sparse import SparsePencil
-
-_TOLERANCE = 1e-8  # of the residual factor, so the Lyapunov residual is at rounding level
 
 
 def solve_lyapunov(A: Any, B: Any, *, E: Any = None, trans: bool = False, solver: str = "auto") -> Array:
@@ -39,6 +36,5 @@ def solve_lyapunov(A: Any, B: Any, *, E: Any = None, trans: bool = False, solver
 
 
 def _solve(pencil: Pencil, B: Array) -> Array:
-    B = pencil.input_matrix(B) if B.shape[1] else B
-    factor = pencil.factor(B, tolerance=_TOLERANCE) if isinstance(pencil, SparsePencil) else pencil.factor(B)
+    factor = pencil.factor(pencil.input_matrix(B) if B.shape[1] else B)
     return unscale_rows(factor.rows.T, pencil.weights)  # the mixing has orthonormal columns

@@ -1,4 +1,4 @@
-"""Sums of matrix products to about 20 more bits, for residuals that must not be rounding noise."""
+"""Special matrix products: blockwise ones, and sums accurate enough that a residual is not rounding noise."""
 
 import math
 
@@ -6,8 +6,16 @@ from ..backend import UNIT, Array, backend_of
 from ..backend.linalg import power_of_two, row_norms
 
 
+def blockwise(M: Array, X: Array) -> Array:
+    """(M ⊗ I) X, with I of the order that fits."""
+    if M.shape[1] == X.shape[0]:
+        return M @ X
+    xp = backend_of(X).xp
+    return xp.reshape(M @ xp.reshape(X, (M.shape[1], X.shape[0] // M.shape[1] * X.shape[1])), tuple(X.shape))
+
+
 def accurate_sum(*pairs: tuple[Array, Array], start: Array = 0.0) -> tuple[Array, Array]:
-    """start + Σ L R over `pairs`, and a bound on the error of each entry.
+    """start + Σ L R over `pairs` to about 20 more bits, and a bound on the error of each entry.
 
     Each factor is split into a head so short that products of heads are exact, and a tail
     (Ozaki's scheme). The heads' sum is compensated, so only the tails' products round.

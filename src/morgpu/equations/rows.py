@@ -8,7 +8,7 @@ from ..backend import UNIT, Array, Backend, backend_of, to_host
 from ..backend.linalg import column_squares, norm, r_factor
 from .expansion import Factor
 
-_PANEL_ENTRIES = 1 << 22
+_PANEL_ENTRIES = 1 << 19
 COMPRESS_ABOVE = 1 << 30  # bytes of collected rows
 _GROWTH = 96  # rows collected between two compressions
 
@@ -72,16 +72,17 @@ class RowStore:
         self.height = 0
         self.dropped = 0.0
 
-    def append(self, rows: Array) -> None:
+    def reserve(self, count: int) -> Array:
+        """A view of `count` new rows, for the caller to fill."""
         if self.height >= self._limit:
             self._compress()
-        top = self.height + rows.shape[0]
+        top = self.height + count
         if top > self._buffer.shape[0]:
             larger = self._backend.empty(top + top // 2, self._buffer.shape[1])
             larger[: self.height, :] = self._buffer[: self.height, :]
             self._buffer = larger
-        self._buffer[self.height : top, :] = rows
         self.height = top
+        return self.last(count)
 
     def last(self, count: int) -> Array:
         return self._buffer[max(self.height - count, 0) : self.height, :]

@@ -6,7 +6,9 @@ import numpy as np
 from scipy.special import ellipj, ellipkm1
 
 _SPACING = 4.0  # ratio of neighbouring real shifts: closer ones save fewer steps than their factors cost
-_LOOKAHEAD = np.array([1, 2, 4, 8])
+_DEPTH = 12.0  # modes more than e¹² below the largest wait for a later round
+_REUSES = 5  # rounds over which a factorisation pays off
+_BEST_CASE = (1e-6, 0.3)
 
 
 def damping(poles: np.ndarray, shift: complex) -> np.ndarray:
@@ -29,27 +31,28 @@ def real_cycle(slowest: float, fastest: float, most: int) -> list[complex]:
 
 
 def greedy_shifts(
-    H: np.ndarray, r: np.ndarray, known: list[complex], factor_cost: float, floor: float
+    H: np.ndarray, r: np.ndarray, doubts: np.ndarray, known: list[complex], factor_cost: float, floor: float
 ) -> list[complex]:
     """The next shifts, from the projections H of the matrix and r of the residual on a small space.
 
-    Each choice damps the projected residual most per unit of work. A step costs 1, and a shift
-    that is not `known` costs `factor_cost` more, so factorisations are reused while that pays.
+    Each choice removes the most digits, summed over the residual's leading modes, per unit of work.
+    A step costs 1, and a shift that is not `known` costs `factor_cost` more, so factorisations are
+    reused while that pays. `doubts` is the Gram matrix of what the matrix maps outside the space.
     """
     values, vectors = np.linalg.eig(H)
-    weights = np.linalg.norm(np.linalg.lstsq(vectors, r, rcond=1e-8)[0], axis=1)
+    levels = np.log(np.linalg.norm(np.linalg.lstsq(vectors, r, rcond=1e-8)[0], axis=1) + 1e-300)
     poles = -np.maximum(np.abs(values.real), floor + 1e-9 * np.abs(values)) + 1j * values.imag
     fresh = [complex(-p.real, p.imag) if p.imag > -0.05 * p.real else complex(abs(p)) for p in poles if p.imag >= 0]
     candidates = known + fresh
-    factors = np.array([damping(poles, q) for q in candidates])
-    step_cost = np.array([2.5 if q.imag else 1.0 for q in candidates])
-    set_up = np.where(np.arange(len(candidates)) < len(known), 0.0, factor_cost * step_cost)
-    powers = factors[:, None, :] ** (2 * _LOOKAHEAD[None, :, None])
-    start, chosen = np.linalg.norm(weights), list[complex]()
-    while len(chosen) < max(6, len(poles) // 3) and (not chosen or np.linalg.norm(weights) > 1e-2 * start):
-        left = powers @ weights**2 / (weights @ weights)
-        gain = -np.log(np.maximum(left, 1e-6)) / (set_up[:, None] + step_cost[:, None] * _LOOKAHEAD)
-        best = int(np.argmax(gain.max(axis=1)))
+    # A Ritz value is only as good as its residual: a shift on it damps no more than that allows.
+    errors = np.sqrt(np.abs(np.sum(vectors.conj() * (doubts @ vectors), axis=0)))
+    best_case = np.clip(errors / (-2 * poles.real), *_BEST_CASE)
+    gains = -np.log(np.maximum([damping(poles, q) for q in candidates], best_case))
+    step_cost = np.array([2.0 if q.imag else 1.0 for q in candidates])
+    set_up = np.where(np.arange(len(candidates)) < len(known), 0.0, factor_cost * step_cost / _REUSES)
+    to_go, chosen = np.maximum(levels - levels.max() + _DEPTH, 0.0), list[complex]()
+    while len(chosen) < max(6, len(poles) // 2) and to_go.max() > 0:
+        best = int(np.argmax(np.minimum(gains, to_go) @ to_go / (set_up + step_cost)))
         chosen.append(candidates[best])
-        weights, set_up[best] = weights * factors[best], 0.0
+        to_go, set_up[best] = np.maximum(to_go - gains[best], 0.0), 0.0
     return chosen

@@ -12,9 +12,10 @@ from dataclasses import dataclass
 
 from .._progress import stage
 from ..backend import EPS, Array, backend_of
-from ..backend.linalg import frobenius, inv, norm, norms, power_of_two, row_norms, trim_columns, unit_scale
+from ..backend.linalg import frobenius, inv, norm, norms, power_of_two, r_factor, row_norms, trim_columns, unit_scale
 from ..backend.memory import require_memory
 from ..errors import ConvergenceError, SingularError
+from .products import blockwise
 from .stability import require_stable
 
 MAX_STEPS = 70
@@ -92,13 +93,21 @@ class SignIteration:
     def _oriented(self, transposed: bool) -> Iterator[tuple[Array, Array]]:
         return ((step.scale, step.inverse.T if transposed else step.inverse) for step in self.steps)
 
-    def factor(self, B: Array, *, transposed: bool = False) -> Array:
-        """Z with A Z Zᵀ + Z Zᵀ Aᵀ + B Bᵀ = 0, or with Aᵀ for A."""
+    def factor(self, B: Array, *, transposed: bool = False, by_row: bool = True) -> Array:
+        """Z with A Z Zᵀ + Z Zᵀ Aᵀ + B Bᵀ = 0, or with Aᵀ for A; for a taller B, with A ⊗ I.
+
+        With `by_row` each row keeps its own relative accuracy, which may take more columns.
+        """
         size = unit_scale(B)
-        Z = compress(B / size)
-        for scale, inverse in self._oriented(transposed):
-            Z = compress(self._backend.xp.concat(_doubled(Z, scale, inverse), axis=1))
-        return Z * (size / math.sqrt(2))
+        Z = compress(B / size, by_row)
+        *steps, (_, last) = self._oriented(transposed)
+        for scale, inverse in steps:
+            Z = self._backend.xp.concat(_doubled(Z, scale, inverse), axis=1)
+            # Near the full rank there is little to trim, and a plain QR is much faster.
+            Z = r_factor(Z.T).T if Z.shape[1] > Z.shape[0] else compress(Z, by_row)
+        # The last step's two blocks differ by less than √eps, so their mean serves for both.
+        Z = (Z - blockwise(last, Z)) * 0.5
+        return (compress(Z, by_row) if Z.shape[1] == Z.shape[0] else Z) * (size / math.sqrt(2))
 
     def solve_transposed(self, M: Array) -> Array:
         """H with Aᵀ H + H A + M = 0, for a symmetric M of full rank."""
@@ -108,12 +117,12 @@ class SignIteration:
 
 
 def _doubled(Z: Array, scale: Array, inverse: Array) -> list[Array]:
-    return [Z * (0.5 / scale) ** 0.5, (inverse @ Z) * (0.5 * scale) ** 0.5]
+    return [Z * (0.5 / scale) ** 0.5, blockwise(inverse, Z) * (0.5 * scale) ** 0.5]
 
 
-def compress(Z: Array) -> Array:
-    """A factor of Z Zᵀ with its numerical rank. Each row keeps its own relative accuracy."""
+def compress(Z: Array, by_row: bool) -> Array:
+    """A factor of Z Zᵀ with its numerical rank."""
     if Z.shape[1] == 0:
         return Z
-    sizes = power_of_two(row_norms(Z))[:, None]
+    sizes = power_of_two(row_norms(Z)[:, None] if by_row else frobenius(Z)[None])
     return trim_columns(Z / sizes, _TRIM_FLOOR) * sizes

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, onenormest
 
 from ..backend import EPS, UNIT, Array, Backend, to_host
 from ..backend.linalg import norm, unit_scale
-from ..backend.sparse import SparseOperator, shifted_solver
+from ..backend.sparse import SparseFactor, SparseOperator, shifted_solver
 from ..backend.superlu import HostFactor
 from ..backend.threads import run_all
 from ..errors import SingularError
@@ -26,8 +26,8 @@ from .stability import instability, margin, require_stable
 
 DENSE_CHECK_LIMIT = 2500  # up to this order dense algebra proves what dissipativity does not
 _ALWAYS_CHECK = 500
-_OBSERVABILITY_TOLERANCE = 1e-12
-_CONTROLLABILITY_TOLERANCE = 1e-10
+_EXPANSION_TOLERANCE = 1e-12
+_FACTOR_TOLERANCE = 1e-8  # of the residual factor, so the Lyapunov residual is at rounding level
 
 
 @dataclass(frozen=True)
@@ -60,14 +60,10 @@ class SparsePencil:
         self.has_symmetric_mass = (self.E != self.E.T).nnz == 0
         self._mass = _regular_factor(self.E) if self.has_mass else None
         self._solver = shifted_solver(self.A, self.E, backend)
-        self._A, self._At, self._At_magnitudes, self._E, self._Et = (
-            SparseOperator(M, backend) for M in (self.A, self.A.T, abs(self.A.T), self.E, self.E.T)
+        self._A, self._At, self._E, self._Et = (
+            SparseOperator(M, backend) for M in (self.A, self.A.T, self.E, self.E.T)
         )
-        terms = [int(np.bincount(M.indices, minlength=1).max()) for M in (self.A, self.E)]
-        self.product_rounding = (terms[0] + 3) * UNIT
-        self.mass_spread = 1.0
-        if self._mass is not None:  # EᵀY rounds at the size of |E||Y|, not at its own
-            self.mass_spread = terms[1] * norm_bound(self.E) * _inverse_norm(self._mass, self.order)
+        self.stiffness_rounding, self.mass_rounding = (backend.asarray(_rounding_weights(M)) for M in (self.A, self.E))
 
     def mass(self, V: Array) -> Array:
         return self._E @ V if self.has_mass else V
@@ -84,17 +80,13 @@ class SparsePencil:
     def times(self, V: Array) -> Array:
         return self.solve_mass(self._A @ V)
 
-    def transposed_product(self, Y: Array) -> tuple[Array, Array]:
-        """AᵀY, and |A|ᵀ|Y|, at whose size it rounds."""
-        return self._At @ Y, self._At_magnitudes @ self.backend.xp.abs(Y)
-
     def input_matrix(self, B: Array) -> Array:
         """E⁻¹B, scaled."""
         return self.solve_mass(B * self._rows)
 
-    def solve_shifted(self, shift: complex, R: Array, *, transposed: bool) -> Array:
-        """(A − qE)⁻¹E R, or (A − qE)⁻ᵀR, with a factorisation that is kept."""
-        return self._solver.factor(shift).solve(R if transposed else self.mass(R), transposed)
+    def shifted(self, shift: complex) -> SparseFactor:
+        """The factors of A − qE, which are kept."""
+        return self._solver.factor(shift)
 
     def resolve(self, shift: complex, V: Array | None, W: Array | None) -> tuple[Array, Array]:
         """(E⁻¹A − shift)⁻¹V and (E⁻¹A − shift)⁻ᵀW, each None where its argument is."""
@@ -116,9 +108,10 @@ class SparsePencil:
         slowest = min(1 / float(np.abs(inverses).max()), fastest)
         if slowest <= margin(fastest):
             raise instability(self.name, complex(-slowest), fastest)
-        mode = self.backend.zeros(self.order, 1) + 1.0
-        for _ in range(3):
-            mode = factor.solve(self.mass(mode)) * slowest
+        right = left = self.backend.zeros(self.order, 1) + 1.0
+        for _ in range(2):
+            right, left = factor.solve(right) * slowest, factor.solve(left, True) * slowest
+        mode = abs(right * left) ** 0.5  # for a diffusion, about the lowest eigenvector of A + Aᵀ
         cycle = real_cycle(slowest, fastest, int(min(max(3, self._solver.budget / (11 * factor.entries)), 99)))
         line = -np.geomspace(slowest, fastest, 400)
         promised = float(np.prod([damping(line, q) for q in cycle], axis=0).max())
@@ -177,34 +170,38 @@ class SparsePencil:
             if pole is not None and pole.real >= -margin(self.spectrum.fastest):
                 raise instability(self.name, pole, self.spectrum.fastest)
 
-    def factor(self, B: Array, *, transposed: bool = False, tolerance: float = _CONTROLLABILITY_TOLERANCE) -> Factor:
-        """The Gramian of (E⁻¹A, B), or of its transpose."""
+    def factor(self, B: Array) -> Factor:
+        """The Gramian of (E⁻¹A, B)."""
         self.require_stable()
-        return Adi(self, B, transposed=transposed, tolerance=tolerance).run()
+        return Adi(self, B, transposed=False, tolerance=_FACTOR_TOLERANCE).run()
 
     def expand(self, C: Array) -> Expansion:
         self.require_stable()
-        run = Adi(self, C.T, transposed=True, tolerance=_OBSERVABILITY_TOLERANCE, audited=True)
+        run = Adi(self, C.T, transposed=True, tolerance=_EXPANSION_TOLERANCE)
         factor = run.run()
         S, g, reach = (self.backend.asarray(M) for M in expansion_model(run.shifts))
         outputs, copies = run.directions.shape
         G = self.backend.xp.reshape(run.directions[:, None, :] * g[None, :, None], (outputs, g.shape[0] * copies))
         stray = (run.residual + run.dropped + run.rounding) * run.scale
-        static = (run.store.dropped + 4 * UNIT * self.mass_spread * run.size) * run.scale
+        static = (run.store.dropped + run.static) * run.scale
         gain, proved = self.gain
         factor, allowance = replace(factor, missing=stray), Allowance(gain * stray + static)
         doubt = UNIT * (abs(S) + 3 * self.backend.xp.tril(abs(S)))  # the diagonal is q, not g²/2
-        return Expansion(S, G, max(copies, 1), factor, allowance, proved, doubt, reach)
+        return Expansion(S, G, max(copies, 1), factor, allowance, proved, doubt, reach, static, run.accuracy)
 
     def prove(self, expansion: Expansion) -> Expansion:
         """`expansion` with its estimated gain replaced by a proved one, if dense algebra can afford it."""
         if expansion.proved or self.order > DENSE_CHECK_LIMIT:
             return expansion
-        static = expansion.allowance.scalar - self.gain[0] * expansion.factor.missing
-        static = max(static, 0.0) + EPS * expansion.allowance.scalar
-        allowance = Allowance(self._densified.decay.l2 * expansion.factor.missing + static)
+        allowance = Allowance(self._densified.decay.l2 * expansion.factor.missing + expansion.static)
         del self._densified
         return replace(expansion, allowance=allowance, proved=True)
+
+
+def _rounding_weights(M: Any) -> np.ndarray:
+    """w such that MᵀY rounds by at most ‖w ∘ Y‖; Cauchy-Schwarz gives it for |M|ᵀ|Y|."""
+    magnitudes, terms = abs(M), np.bincount(M.indices, minlength=M.shape[1]) + 3.0
+    return np.asarray(UNIT * np.sqrt(magnitudes @ (terms**2 * magnitudes.sum(axis=0)))[:, None])
 
 
 def _scalings(A: Any, E: Any | None, slowest: float) -> tuple[np.ndarray, np.ndarray]:

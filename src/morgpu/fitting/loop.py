@@ -51,7 +51,7 @@ class Goal:
     rtol: float | None
     input_norm: Any
     needed: int  # samples to accept
-    max_order: int
+    max_order: float
 
 
 def fit(
@@ -84,7 +84,7 @@ def fit(
         None if rtol is None else checks.number("rtol", rtol),
         per_sample("input_norm", input_norm, count),
         max(1, math.ceil(share * count - 1e-9)),
-        2 * fom.order if max_order is None else checks.count("max_order", max_order),
+        math.inf if max_order is None else checks.count("max_order", max_order),
     )
     if not (goal.rtol or (goal.tol is not None and np.any(goal.tol))):
         raise InputError("the tolerance must be above 0")
@@ -169,7 +169,7 @@ class _Fit:
         for forced in self._forced_parts(limits, norms, misses):
             spent, size = (0.0, 0) if forced is None else ((forced.alpha or 0.0) * norms, forced.system.order)
             left = np.maximum(limits - spent, 1e-2 * limits)
-            candidate = self._search(coefficients, left, misses, goal.max_order - size)
+            candidate = self._search(coefficients, left, misses, int(min(goal.max_order - size, self._fom.order)))
             excess = np.sort((candidate.errors + spent) / np.maximum(limits, 1e-300))[len(limits) - 1 - misses]
             options.append((max(float(excess), 1.0), candidate.order + size, candidate, forced))
         _, _, candidate, forced = min(options, key=lambda option: option[:2])
@@ -203,11 +203,11 @@ class _Fit:
         balancing = dynamics.balancing(source)
         with np.errstate(all="ignore"):
             affordable = float(np.sort(np.where(norms > 0, limits / norms, np.inf))[misses])
-        most = max(1, min(balancing.rank, self._goal.max_order - 1))
-        bounds = error_bounds(balancing)[1 : most + 1]
+        most = max(1, int(min(balancing.rank, self._goal.max_order - 1)))
+        bounds = error_bounds(dynamics, balancing)[1 : most + 1]
         orders = {min(1 + int((bounds > share * affordable).sum()), most) for share in _FORCED_SHARES}
         if most < balancing.rank and most in orders:  # the limit binds: leave the free part its half
-            orders.add(max(1, self._goal.max_order // 2))
+            orders.add(max(1, int(self._goal.max_order // 2)))
         return [reduce_part(dynamics, source, False, "bt", order, None, self._fom.D) for order in sorted(orders)]
 
     def _failure(self, excess: float, rom: ReducedModel, certifier: Certifier) -> FitError:

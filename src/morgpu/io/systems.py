@@ -63,8 +63,7 @@ def _model_entries(path: Path, found: dict[str, Entry]) -> dict[str, Entry]:
         raise InputError(f"{path} holds several models ({', '.join(models)}); save the one you want on its own")
     names = ", ".join(filter(None, sorted(found)[:12])) or "no named arrays"
     raise InputError(
-        f"{path} has no matrix A, nor M and K (it holds {names}); "
-        "for a MATLAB ss object, save the results of dssdata"
+        f"{path} has no matrix A, nor M and K (it holds {names}); for a MATLAB ss object, save the results of dssdata"
     )
 
 

@@ -2,38 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 
-import numpy as np
-
-from ..backend import EPS, Array, backend_of, to_host
-from ..backend.linalg import largest, norm, row_norms
+from ..backend import Array
+from ..backend.linalg import largest
 from ..backend.threads import run_all
 from ..equations.dense import DensePencil
 from ..equations.expansion import Expansion, Factor
 from ..equations.pencil import Pencil
 from ..equations.scaling import scale_rows, unscale_rows
 from ..errors import InputError
+from .realisation import Balancing, DenseRealisation, ExpandedRealisation, Realisation, balance
 
 _KEPT_STATE_SETS = 4
 _RANGE = 1e60  # squares, and the moments of the decay, must stay within double precision
-
-
-@dataclass(frozen=True)
-class Balancing:
-    """The singular value decomposition Zoᵀ Zc = U diag(sigma) Vt of two Gramian factors."""
-
-    observable: Array  # Zoᵀ
-    reachable: list[Array]  # the blocks of Zcᵀ
-    U: Array
-    sigma: np.ndarray
-    Vt: Array
-    noise: float  # singular values below this are rounding
-    missing: float  # allowance for the sum of the singular values that low-rank factors lack
-
-    @property
-    def rank(self) -> int:
-        return int((self.sigma > self.noise).sum())
 
 
 @dataclass
@@ -41,7 +23,7 @@ class Source:
     """Something that excites the system, the inputs or a set of states, and what is known of it."""
 
     matrix: Array
-    factor: Factor | None = None
+    reachable: Array | None = None
     balancings: dict[bool, Balancing] = field(default_factory=dict)  # alone, and beside the inputs
 
 
@@ -54,7 +36,8 @@ class Dynamics:
         self.B = None if B is None else pencil.input_matrix(B)
         self.inputs = None if self.B is None else Source(self.B)
         self._state_sets: list[Source] = []
-        self._observability: Factor | None = None
+        self._realisation: Realisation | None = None
+        self._observable: Array | None = None
         self._expansion: Expansion | None = None
 
     def scaled(self, states: Array) -> Array:
@@ -69,36 +52,50 @@ class Dynamics:
         self._state_sets = [Source(X), *self._state_sets[: _KEPT_STATE_SETS - 1]]
         return self._state_sets[0]
 
-    def prepare(self, *sources: Source) -> Factor:
-        """Compute, side by side, the missing Gramians of `sources`; return the observability factor."""
-        tasks: list[Callable[[], None]] = [] if self._observability else [self._observe]
-        tasks += [partial(self._reach, source) for source in sources if source.factor is None]
-        if tasks:
-            A = self.pencil.A.data if self.pencil.is_sparse else self.pencil.A
-            for name, M in [("A", A), ("C", self.C), *(("B or the training states", s.matrix) for s in sources)]:
-                check_range(name, M)
-            self.pencil.require_stable()
-            run_all(tasks, self.backend)
-        assert self._observability is not None
-        return self._observability
+    @property
+    def realisation(self) -> Realisation:
+        if self._realisation is None:
+            pencil = self.pencil
+            check_range("A", pencil.A if isinstance(pencil, DensePencil) else pencil.A.data)
+            check_range("C", self.C)
+            pencil.require_stable()
+            if isinstance(pencil, DensePencil):
+                self._realisation = DenseRealisation(pencil, self.C)
+            else:
+                self._expansion = pencil.expand(self.C)
+                self._realisation = ExpandedRealisation(self._expansion, pencil.gain[0])
+        return self._realisation
 
-    def _observe(self) -> None:
-        if isinstance(self.pencil, DensePencil):
-            self._observability = self.pencil.factor(self.C.T, transposed=True)
-        else:
-            self._expansion = self.pencil.expand(self.C)
-            self._observability = self._expansion.factor
+    def prepare(self, *sources: Source) -> Array:
+        """Compute, side by side, the missing Gramians of `sources`; return the realisation's Zoᵀ."""
+        realisation = self.realisation
 
-    def _reach(self, source: Source) -> None:
-        source.factor = self.pencil.factor(source.matrix)
+        def observe() -> None:
+            self._observable = realisation.observable()
 
-    @cached_property
+        def reach(source: Source) -> None:
+            check_range("B or the training states", source.matrix)
+            source.reachable = realisation.reachable(source.matrix)
+
+        tasks: list[Callable[[], None]] = [observe] if self._observable is None else []
+        run_all(tasks + [partial(reach, source) for source in sources if source.reachable is None], self.backend)
+        return self._observable
+
+    @property
+    def observability(self) -> Array:
+        """Zᵀ of the system's own observability Gramian."""
+        observable = self.prepare()
+        return observable if self._expansion is None or not self.pencil.is_sparse else self._expansion.factor.rows
+
+    @property
     def expansion(self) -> Expansion:
-        factor = self.prepare()
+        observable = self.prepare()
         if isinstance(self.pencil, DensePencil):
-            return self.pencil.expand(self.C, factor)
-        assert self._expansion is not None
-        return self.pencil.prove(self._expansion)
+            self._expansion = self._expansion or self.pencil.expand(self.C, Factor(observable))
+        else:
+            assert self._expansion is not None
+            self._expansion = self.pencil.prove(self._expansion)
+        return self._expansion
 
     def balancing(self, source: Source, *, with_inputs: bool = False) -> Balancing:
         """The balancing of (A, source, C), or of (A, [B source], C)."""
@@ -106,26 +103,9 @@ class Dynamics:
         both = len(sources) == 2
         if both not in source.balancings:
             observable = self.prepare(*sources)
-            gain = 0.0 if isinstance(self.pencil, DensePencil) else self.pencil.gain[0]
-            source.balancings[both] = balance(observable, [s.factor for s in sources if s.factor], gain)
+            reachable = self.backend.xp.concat([s.reachable for s in sources], axis=1)
+            source.balancings[both] = balance(observable, reachable, self.realisation.accuracy)
         return source.balancings[both]
-
-
-def balance(observable: Factor, reachable: list[Factor], gain: float) -> Balancing:
-    """`gain` is κ of the decay: a factor whose residual has norm r lacks a part of norm at most κr."""
-    Zo = observable.rows
-    backend = backend_of(Zo)
-    xp = backend.xp
-    hankel = xp.concat([Zo @ factor.rows.T for factor in reachable], axis=1)
-    U, sigma, Vt = hankel, backend.zeros(0), hankel
-    if min(hankel.shape):
-        U, sigma, Vt = xp.linalg.svd(hankel, full_matrices=False)
-    seen = row_norms(Zo.T)
-    reached = xp.sqrt(sum(row_norms(factor.rows.T) ** 2 for factor in reachable))
-    lost_o, lost_c = gain * observable.missing, gain * sum(factor.missing for factor in reachable)
-    missing = lost_o * (norm(reached) + lost_c) + norm(seen) * lost_c
-    noise = EPS * float(xp.sum(seen * reached))
-    return Balancing(Zo, [factor.rows for factor in reachable], U, to_host(sigma), Vt, noise, missing)
 
 
 def check_range(name: str, M: Array) -> None:

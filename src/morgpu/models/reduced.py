@@ -22,7 +22,7 @@ class ReductionInfo:
 
     `hankel_singular_values` belong to the free part and `forced_hankel_singular_values` to the
     forced part of a split model. `iterations` is 0 for a direct method. `alpha_is_bound` is false
-    where `alpha` comes from low-rank Gramians, for which the classical bound is not a theorem.
+    where the allowance in `alpha` for the tail that a low-rank Gramian lacks is only estimated.
     """
 
     method: str = "external"
@@ -112,7 +112,8 @@ class ReducedModel:
 
         def build(dynamics: Dynamics) -> "ReducedModel":
             weights = dynamics.pencil.weights
-            system, state_map = project(dynamics, scale_rows(V, weights), unscale_rows(W, weights).T, fom.D)
+            projection = project(dynamics, scale_rows(V, weights), unscale_rows(W, weights).T)
+            system, state_map = projection.system(dynamics, fom.D)
             return cls(system, system if fom.inputs else None, state_map, info=ReductionInfo("projection"))
 
         return fom._with_dynamics(build)
@@ -160,11 +161,23 @@ def dual_rows(Wt: Array, V: Array) -> Array:
     return solve(overlap, Wt, "WᵀV") / sizes[:, None]
 
 
-def project(dynamics: Dynamics, V: Array, Wt: Array, D: Array | None) -> tuple[LTISystem, Array]:
-    """The projected system, and its state map in the user's coordinates, from bases in the scaled ones."""
+@dataclass(frozen=True)
+class Projection:
+    """A reduced pair (A, C), and the rows that take the system's scaled states to its own."""
+
+    A: Array
+    C: Array
+    rows: Array
+
+    def system(self, dynamics: Dynamics, D: Array | None) -> tuple[LTISystem, Array]:
+        """The reduced system, and its state map in the user's coordinates."""
+        B = None if dynamics.B is None else self.rows @ dynamics.B
+        return LTISystem(self.A, B, self.C, D), dynamics.scaled(self.rows.T).T
+
+
+def project(dynamics: Dynamics, V: Array, Wt: Array) -> Projection:
     Wt = dual_rows(Wt, V)
-    B = None if dynamics.B is None else Wt @ dynamics.B
-    return LTISystem(Wt @ dynamics.pencil.times(V), B, dynamics.C @ V, D), dynamics.scaled(Wt.T).T
+    return Projection(Wt @ dynamics.pencil.times(V), dynamics.C @ V, Wt)
 
 
 def as_one_system(model: LTISystem | ReducedModel) -> tuple[LTISystem, Array | None]:

@@ -4,34 +4,36 @@ import numpy as np
 
 from ..backend import EPS, Array, backend_of
 from ..backend.linalg import inv
-from ..equations.rows import stacked_product
 from ..errors import InputError
 from ..models import LTISystem
-from ..models.dynamics import Balancing, Dynamics
-from ..models.reduced import dual_rows
+from ..models.dynamics import Dynamics
+from ..models.realisation import Balancing
+from ..models.reduced import Projection, dual_rows
 
 
-def error_bounds(balancing: Balancing) -> np.ndarray:
-    """Entry n is 2 Σ_{i>n} σᵢ, with allowances for rounding and for what low-rank factors lack."""
+def error_bounds(dynamics: Dynamics, balancing: Balancing) -> np.ndarray:
+    """Entry n is 2 Σ_{i>n} σᵢ, with allowances for rounding and for what a low-rank factor lacks."""
     tails = np.append(np.cumsum(balancing.sigma[::-1])[::-1], 0.0)
-    return np.asarray(2 * (tails + balancing.missing + (len(tails) + 8) * balancing.noise))
+    gap = 0.0 if dynamics.B is None else dynamics.realisation.gap(dynamics.B)
+    # The gap counts twice because singular perturbation takes its DC gain from the system itself.
+    return np.asarray(2 * (tails + gap + (len(tails) + 8) * balancing.noise))
 
 
-def alpha(balancing: Balancing, order: int, poles: np.ndarray) -> float:
+def alpha(dynamics: Dynamics, balancing: Balancing, order: int, poles: np.ndarray) -> float:
     """The bound on the forced error, with the rounding of the reduced matrices, which slow poles amplify."""
     condition = np.abs(poles).max() / np.abs(poles.real).min()
-    return float(error_bounds(balancing)[order] + 16 * EPS * condition * balancing.sigma[0])
+    return float(error_bounds(dynamics, balancing)[order] + 16 * EPS * condition * balancing.sigma[0])
 
 
-def choose_order(balancing: Balancing, order: int | None, tol: float | None, what: str) -> int:
-    rank = balancing.rank
+def choose_order(dynamics: Dynamics, balancing: Balancing, order: int | None, tol: float | None, what: str) -> int:
+    rank = min(balancing.rank, dynamics.pencil.order)
     if rank == 0:
         raise InputError(f"nothing of {what} reaches the output, so its numerical rank is 0 and no order fits")
     if order is not None:
         if order > rank:
             raise InputError(f"order {order} is above the numerical rank {rank} of {what}; choose at most {rank}")
         return order
-    bounds = error_bounds(balancing)[1 : rank + 1]
+    bounds = error_bounds(dynamics, balancing)[1 : rank + 1]
     if not bounds[-1] <= tol:
         raise InputError(
             f"tol = {tol:.3g} cannot be reached: at the numerical rank {rank} of {what} "
@@ -41,24 +43,29 @@ def choose_order(balancing: Balancing, order: int | None, tol: float | None, wha
 
 
 def balanced_bases(balancing: Balancing, order: int) -> tuple[Array, Array]:
-    """V and Wᵀ of the leading `order` balanced states."""
-    scale = backend_of(balancing.U).asarray(balancing.sigma[:order, None] ** -0.5)
-    Vt = stacked_product(balancing.Vt[:order, :] * scale, balancing.reachable, slice(None))
-    return Vt.T, (balancing.U[:, :order].T * scale) @ balancing.observable
+    """V and Wᵀ, with WᵀV = I, of the leading `order` balanced states of the realisation."""
+    scale = backend_of(balancing.U).asarray(balancing.sigma[:order] ** -0.5)
+    V = balancing.reachable @ (balancing.Vt[:order, :].T * scale)
+    return V, dual_rows((balancing.U[:, :order] * scale).T @ balancing.observable, V)
 
 
-def singular_perturbation(dynamics: Dynamics, V: Array, Wt: Array, D: Array | None) -> tuple[LTISystem, Array]:
+def truncation(dynamics: Dynamics, balancing: Balancing, order: int) -> Projection:
+    realisation, (V, Wt) = dynamics.realisation, balanced_bases(balancing, order)
+    return Projection(Wt @ realisation.times(V), realisation.C @ V, realisation.leave(Wt))
+
+
+def singular_perturbation(
+    dynamics: Dynamics, balancing: Balancing, order: int, D: Array | None
+) -> tuple[LTISystem, Array]:
     """The system whose truncated states are at rest, and its state map.
 
     It is the truncation of the reciprocal system G(1/s), so the truncated states are never needed
     and the DC gain is the full model's own.
     """
-    xp, order = dynamics.backend.xp, V.shape[1]
-    Wt = dual_rows(Wt, V)
-    solved, _ = dynamics.pencil.resolve(0j, xp.concat([V, dynamics.B], axis=1), None)
-    states, outputs = Wt @ solved, dynamics.C @ solved
-    A = inv(states[:, :order], "the truncated reciprocal model")
-    C = outputs[:, :order] @ A
-    feedthrough = C @ states[:, order:] - outputs[:, order:]
-    system = LTISystem(A, A @ states[:, order:], C, feedthrough if D is None else D + feedthrough)
-    return system, dynamics.scaled(Wt.T).T
+    realisation, (V, Wt) = dynamics.realisation, balanced_bases(balancing, order)
+    solved, resting = realisation.solve(V), Wt @ realisation.solve(realisation.enter(dynamics.B))
+    A = inv(Wt @ solved, "the truncated reciprocal model")
+    C = realisation.C @ solved @ A
+    feedthrough = C @ resting - dynamics.C @ dynamics.pencil.resolve(0j, dynamics.B, None)[0]
+    system = LTISystem(A, A @ resting, C, feedthrough if D is None else D + feedthrough)
+    return system, dynamics.scaled(realisation.leave(Wt).T).T

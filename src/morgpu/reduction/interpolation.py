@@ -7,7 +7,7 @@ order, on the host; the last ones run on the full model.
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,8 +19,9 @@ from ..backend.linalg import solve
 from ..backend.threads import run_all, single_threaded
 from ..equations.sylvester import solve_triangular_sylvester
 from ..errors import ConvergenceWarning, SingularError
-from ..models.dynamics import Balancing, Dynamics
-from ..models.reduced import dual_rows
+from ..models.dynamics import Dynamics
+from ..models.realisation import Balancing
+from ..models.reduced import Projection, dual_rows, project
 from .balanced import balanced_bases
 
 MAX_STEPS = 400
@@ -31,9 +32,8 @@ _LONGEST_CYCLE = 12
 
 @dataclass(frozen=True)
 class Iterate:
-    """Bases with WᵀV = I, and the projected matrices on the host."""
+    """The projected matrices on the host, and the rows Wᵀ that give their states."""
 
-    V: Array
     Wt: Array
     A: np.ndarray
     B: np.ndarray
@@ -45,17 +45,9 @@ class Iterate:
         return bool(self.poles.real.max() < 0)
 
 
-@dataclass(frozen=True)
-class Outcome:
-    V: Array
-    Wt: Array
-    iterations: int
-    converged: bool
-
-
-def _iterate(times: Callable[[Array], Array], B: Array, C: Array, V: Array, Wt: Array) -> Iterate:
-    A = to_host(Wt @ times(V))
-    return Iterate(V, Wt, A, to_host(Wt @ B), to_host(C @ V), np.linalg.eigvals(A))
+def _iterate(projection: Projection, B: Array) -> Iterate:
+    A, Wt = to_host(projection.A), projection.rows
+    return Iterate(Wt, A, to_host(Wt @ B), to_host(projection.C), np.linalg.eigvals(A))
 
 
 def _distance(a: Iterate, b: Iterate) -> float:
@@ -80,7 +72,7 @@ def _fixed_point(
         if earlier and min(earlier) < 1e-4 * change:
             return new, count, f"cycles with period {2 + int(np.argmin(earlier))}"
         # Only the poles of older iterates matter, and their bases may be large.
-        history = [*(Iterate(None, None, h.A, h.B, h.C, h.poles) for h in history[-_LONGEST_CYCLE:]), new]
+        history = [*(replace(h, Wt=None) for h in history[-_LONGEST_CYCLE:]), new]
     return history[-1], limit, f"did not converge (its poles still move by {change:.0e})"
 
 
@@ -92,7 +84,7 @@ class _Intermediate:
         self._T, self._U = scipy.linalg.schur(balanced.A)
 
     def project(self, V: np.ndarray, Wt: np.ndarray) -> Iterate:
-        return _iterate(self.model.A.__matmul__, self.model.B, self.model.C, V, Wt)
+        return _iterate(Projection(Wt @ self.model.A @ V, self.model.C @ V, Wt), self.model.B)
 
     def _solutions(self, rom: Iterate) -> tuple[np.ndarray, np.ndarray]:
         S, Q = scipy.linalg.schur(rom.A.T)
@@ -143,27 +135,31 @@ def _full_step(dynamics: Dynamics, B: Array, observable: Array | None, rom: Iter
     V = assemble([v for v, _ in solved], X.T[upper])
     V = solve((rom.Wt @ V).T, V.T, "the new basis").T  # keep the coordinates of the last step
     Wt = assemble([w for _, w in solved], Xi[upper]).T if observable is None else (observable @ V).T @ observable
-    return _iterate(pencil.times, B, dynamics.C, V, dual_rows(Wt, V))
+    return _iterate(project(dynamics, V, Wt), B)
 
 
-def interpolate(dynamics: Dynamics, B: Array, balancing: Balancing, order: int, method: str) -> Outcome:
-    """Bases from "irka" or "isrk" for (A, B, C). Without convergence: a warning, and the best stable iterate."""
+def interpolate(
+    dynamics: Dynamics, B: Array, balancing: Balancing, order: int, method: str
+) -> tuple[Projection, int, bool]:
+    """The model of "irka" or "isrk" for (A, B, C), the steps taken, and whether they converged.
+
+    If not, there is a warning and the model is the best stable iterate.
+    """
     backend, one_sided = dynamics.backend, method == "isrk"
-    lift = partial(_iterate, dynamics.pencil.times, B, dynamics.C)
-    balanced = _stable_balanced_model(lift, balancing, order)
+    balanced = _stable_balanced_model(dynamics, B, balancing, order)
     size = len(balanced.A)
     small = _Intermediate(balanced, balancing.sigma[:size], one_sided)
     seen = [small.project(np.eye(size, order), np.eye(order, size))]
 
     def lifted(rom: Iterate) -> Iterate:
-        return lift(balanced.V @ backend.asarray(rom.V), backend.asarray(rom.Wt) @ balanced.Wt)
+        return replace(rom, Wt=dynamics.realisation.leave(backend.asarray(rom.Wt) @ balanced.Wt))
 
     with stage(method.upper()) as report:
         with single_threaded():
             rom, steps, failure = _fixed_point(small.step, seen[0], MAX_STEPS, _TOLERANCE / 10, seen.append)
         report(0.5)
         if failure is None:
-            step = partial(_full_step, dynamics, B, balancing.observable if one_sided else None)
+            step = partial(_full_step, dynamics, B, dynamics.observability if one_sided else None)
             rom, more, failure = _fixed_point(step, lifted(rom), MAX_FULL_STEPS, _TOLERANCE, lambda _: None)
             steps += more
     if failure is not None:
@@ -175,17 +171,17 @@ def interpolate(dynamics: Dynamics, B: Array, balancing: Balancing, order: int, 
         )
         with single_threaded():
             rom = lifted(min(seen, key=small.cost))
-    return Outcome(rom.V, rom.Wt, steps, failure is None)
+    return Projection(backend.asarray(rom.A), backend.asarray(rom.C), rom.Wt), steps, failure is None
 
 
-def _stable_balanced_model(lift: Callable[[Array, Array], Iterate], balancing: Balancing, order: int) -> Iterate:
+def _stable_balanced_model(dynamics: Dynamics, B: Array, balancing: Balancing, order: int) -> Iterate:
     """The balanced model that leaves out only what is negligible beside the target order's error."""
-    sigma = balancing.sigma[: balancing.rank]
+    realisation, sigma = dynamics.realisation, balancing.sigma[: balancing.rank]
     floor = max(1e-8 * sigma[min(order, len(sigma) - 1)], 100 * balancing.noise)
-    size = max(order, min(int((sigma > floor).sum()), 4 * order + 100))
-    V, Wt = balanced_bases(balancing, size)
+    size, entered = max(order, min(int((sigma > floor).sum()), 4 * order + 100)), realisation.enter(B)
     while True:
-        model = lift(V[:, :size], dual_rows(Wt[:size, :], V[:, :size]))
+        V, Wt = balanced_bases(balancing, size)
+        model = _iterate(Projection(Wt @ realisation.times(V), realisation.C @ V, Wt), entered)
         if model.is_stable or size == order:
             return model
         size -= max(1, (size - order) // 8)

@@ -9,9 +9,8 @@ from ..equations.stability import require_stable
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel, ReductionInfo
 from ..models.dynamics import Dynamics, Source
-from ..models.reduced import project
 from ..models.system import require_system
-from .balanced import alpha, balanced_bases, choose_order, singular_perturbation
+from .balanced import alpha, choose_order, singular_perturbation, truncation
 from .interpolation import interpolate
 
 METHODS = ("bt", "spa", "bt-aug", "irka", "isrk", "bt-bt", "bt-irka", "bt-isrk")
@@ -84,7 +83,7 @@ def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Arr
     def compute(dynamics: Dynamics) -> Array:
         source = dynamics.inputs if X0 is None else dynamics.source(X0)
         assert source is not None
-        return backend.asarray(dynamics.balancing(source, with_inputs=X0 is not None).sigma.copy())
+        return backend.asarray(dynamics.balancing(source, with_inputs=X0 is not None).sigma[: fom.order].copy())
 
     return fom._with_dynamics(compute)
 
@@ -101,19 +100,21 @@ def reduce_part(
     balancing = dynamics.balancing(source, with_inputs=with_inputs)
     augmented = with_inputs and dynamics.B is not None
     what = "(A, B, C)" if source is dynamics.inputs else "(A, [B X0], C)" if augmented else "(A, X0, C)"
-    order = choose_order(balancing, order, tol, what)
-    sigma = dynamics.backend.asarray(balancing.sigma.copy())
-    info = ReductionInfo(method, sigma, alpha_is_bound=not dynamics.pencil.is_sparse)
+    order = choose_order(dynamics, balancing, order, tol, what)
+    sigma = dynamics.backend.asarray(balancing.sigma[: dynamics.pencil.order].copy())
+    info = ReductionInfo(method, sigma, alpha_is_bound=dynamics.realisation.is_proved)
     is_optimised = method in ("irka", "isrk")
     if is_optimised:
         B = dynamics.backend.xp.concat([dynamics.B, source.matrix], axis=1) if augmented else source.matrix
-        outcome = interpolate(dynamics, B, balancing, order, method)
-        V, Wt, info = (outcome.V, outcome.Wt, replace(info, iterations=outcome.iterations, converged=outcome.converged))
+        projection, iterations, converged = interpolate(dynamics, B, balancing, order, method)
+        system, state_map = projection.system(dynamics, D)
+        info = replace(info, iterations=iterations, converged=converged)
+    elif method == "spa":
+        system, state_map = singular_perturbation(dynamics, balancing, order, D)
     else:
-        V, Wt = balanced_bases(balancing, order)
-    system, state_map = (singular_perturbation if method == "spa" else project)(dynamics, V, Wt, D)
+        system, state_map = truncation(dynamics, balancing, order).system(dynamics, D)
     poles = require_stable(system.A, f"the reduced model of order {order}")
-    return Part(system, state_map, None if is_optimised else alpha(balancing, order, poles), info)
+    return Part(system, state_map, None if is_optimised else alpha(dynamics, balancing, order, poles), info)
 
 
 def assemble(method: str, free: Part, forced: Part | None, training: Array | None) -> ReducedModel:

@@ -110,8 +110,8 @@ class KrylovResponse:
         for _ in range(max(_MAX_STEPS // len(cycle), 16)):
             for pole in cycle:
                 if block.shape[0]:
-                    rhs = pencil.mass_transposed(block.T) if self._transposed else block.T
-                    block = _new_rows(pencil.solve_shifted(pole, rhs, transposed=self._transposed), Vt)
+                    rhs = pencil.mass_transposed(block.T) if self._transposed else pencil.mass(block.T)
+                    block = _new_rows(pencil.shifted(pole).solve(rhs, self._transposed), Vt)
                     Vt = xp.concat([Vt, block])
             try:
                 H = self._projected(Vt.T)

@@ -1,0 +1,107 @@
+"""Certification, simulation and fitting for many samples."""
+
+import functools
+
+import numpy as np
+import peers
+import scipy.signal
+from harness import beam, example, fact, fresh, race, row, samples
+
+import morgpu
+
+
+@functools.cache
+def certifier():
+    fom = example().system
+    return morgpu.Certifier(fom, morgpu.reduce(fom, "bt-aug", order=30, initial_states=example().training_states))
+
+
+def first_rows():
+    """The matrix that `evaluate` multiplies every sample with."""
+    error = certifier()._engine.error
+    return error.stage(error.first_depth).rows
+
+
+def paper_formula(shifts):
+    """Theorem 1 in one product and a few column sums, with pyMOR's observability factor."""
+    fom, rom = example().system, certifier().rom
+    U = peers.model(fom, example().training_states, shifts).gramian("o_lr").to_numpy().T
+    cross = morgpu.solve_sylvester(fom.A.T, rom.free.A, fom.C.T @ rom.free.C)
+    Z = morgpu.solve_lyapunov(rom.free.A, rom.free.C.T, trans=True)
+    stacked, n = np.ascontiguousarray(np.vstack([rom.state_map, 2 * cross.T + Z @ (Z.T @ rom.state_map), U])), rom.order
+
+    def formula(X):
+        Y = stacked @ X
+        return np.einsum("ij,ij->j", Y[:n], Y[n : 2 * n]) + np.einsum("ij,ij->j", Y[2 * n :], Y[2 * n :])
+
+    return formula, len(U)
+
+
+def evaluate():
+    rows, exact = first_rows(), certifier().evaluate(samples()).delta
+    tol, formulas = np.median(exact), {"default": paper_formula(None), "tuned": paper_formula("wachspress")}
+    for layout in "FC":
+        X, work = np.asarray(samples(), order=layout), f"10,000 samples, {layout} order"
+        times, found = race(
+            7,
+            evaluate=lambda X=X: certifier().evaluate(X, tol=tol),
+            screen=lambda X=X: certifier().screen(X, tol),
+            bare=lambda X=X: rows @ X,
+            **{name: functools.partial(formula, X) for name, (formula, _) in formulas.items()},
+        )
+        assert np.array_equal(found["screen"], found["evaluate"].accepted)
+        note = f"{10_000 / times['evaluate']:,.0f} samples a second"
+        row(f"`evaluate`, {work}", f"a bare product, {len(rows)} rows", times["evaluate"], times["bare"], 0.85, note)
+        for name, (_, rank) in formulas.items():
+            worst = np.abs(np.sqrt(np.abs(found[name])) / exact - 1).max()
+            note = f"factor of rank {rank}; its Δ is off by up to {worst:.0%}, Δ² < 0 for {(found[name] < 0).sum():,}"
+            row(f"`evaluate`, {work}", f"the paper's formula, pyMOR {name}", times["evaluate"], times[name], 2, note)
+            row(f"`screen`, {work}", f"the paper's formula, pyMOR {name}", times["screen"], times[name], 6)
+        row(f"`screen`, {work}", "`evaluate`", times["screen"], times["evaluate"], 2.5)
+
+
+def one_state():
+    rows, x0 = first_rows(), np.ascontiguousarray(samples()[:, 0])
+    times, _ = race(
+        11, ours=lambda: [certifier().evaluate(x0) for _ in range(200)], bare=lambda: [rows @ x0 for _ in range(200)]
+    )
+    row("One state", "one matrix-vector product", times["ours"] / 200, times["bare"] / 200, 1 / 1.5)
+
+
+def restrict():
+    small, rng = certifier().restrict(example().training_states), np.random.default_rng(0)
+    V, M = rng.standard_normal((21, 4_000_000)), rng.standard_normal((21, 21))
+    times, _ = race(7, ours=lambda: small.evaluate(V, tol=1e-8), bare=lambda: M @ V)
+    note = f"{4 / times['ours']:.1f} million vectors a second (target 5)"
+    row("`restrict`, 4 million vectors of 21", "a bare 21 × 21 product", times["ours"], times["bare"], note=note)
+
+
+def simulate():
+    fom, t, X = beam(), np.linspace(0, 100, 1000), np.random.default_rng(0).standard_normal((348, 1000))
+    system = morgpu.interop.to_scipy(fom)
+    times, found = race(
+        ours=lambda: morgpu.simulate(fresh(fom), t, x0=X).y[:, 0],
+        theirs=lambda: np.column_stack([scipy.signal.lsim(system, None, t, x0)[1] for x0 in X.T]),
+    )
+    note = f"difference {np.abs(found['ours'] - found['theirs']).max() / np.abs(found['theirs']).max():.0e}"
+    row("`simulate`, 1,000 beam states, 1,000 times", "a loop over `lsim`", times["ours"], times["theirs"], 50, note)
+
+
+def fit():
+    fom, X0, X = example().system, example().training_states, samples()
+    times, found = race(
+        ours=lambda: morgpu.fit(fresh(fom), X, 1e-8),
+        default=lambda: peers.bt(fom, X0, 30),
+        tuned=lambda: peers.bt(fom, X0, 30, "wachspress"),
+    )
+    for name in ("default", "tuned"):
+        row("`fit`, 10,000 samples, tol = 1e-8", f"one BT in pyMOR, {name}", times["ours"], times[name], 1)
+    rom, fitted = found["ours"]
+    passed = fitted.screen(example().samples(10_000, seed=1), 1e-8).mean()
+    order = rom.order - 3
+    while not morgpu.Certifier(fom, morgpu.reduce(fom, "bt-aug", order=order, initial_states=X)).screen(X, 1e-8).all():
+        order += 1
+    fact(
+        "`fit`",
+        f"order {rom.order}; BT-aug on all the samples needs {order}; {passed:.2%} of 10,000 fresh samples pass",
+    )

@@ -1,0 +1,33 @@
+"""pyMOR, with its defaults and with the fastest settings we found."""
+
+import scipy.sparse as sp
+from pymor.bindings.scipy import ScipySpSolveSolver
+from pymor.core.logger import set_log_levels
+from pymor.models.iosys import LTIModel
+from pymor.reductors.bt import BTReductor
+from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
+
+import morgpu
+
+set_log_levels({"pymor": "ERROR"})
+
+
+def model(system, B, shifts=None):
+    """With `shifts`, also the ordering that halves the fill. Wachspress's shifts need a nearly real spectrum."""
+    options = {}
+    if shifts:
+        solver = ScipySpSolveSolver(permc_spec="MMD_AT_PLUS_A")
+        adi = ADILyapunovSolver(adi_shifts=f"{shifts}_shifts", shifted_system_solver=solver)
+        options = {"matrix_equation_solvers": MatrixEquationSolvers(lyapunov_lr=adi), "shifted_system_solver": solver}
+    return LTIModel.from_matrices(sp.csc_matrix(system.A), B.copy(), system.C.copy(), **options)
+
+
+def bt(system, B, order, shifts=None):
+    reductor = BTReductor(model(system, B, shifts))
+    reductor.reduce(order)
+    return reductor
+
+
+def imported(system, reductor):
+    return morgpu.ReducedModel.from_projection(system, reductor.V.to_numpy(), reductor.W.to_numpy())

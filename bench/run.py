@@ -1,0 +1,29 @@
+"""Every comparison of docs/performance.md, as a Markdown table. Name some to run only those."""
+
+import argparse
+
+import harness
+import offline
+import online
+import scale
+
+SUITES = {
+    suite.__name__: suite
+    for suite in (
+        *(offline.bt, offline.irka, offline.lyapunov, offline.sylvester, offline.dense_bt, offline.small),
+        *(offline.complex_poles, online.evaluate, online.one_state, online.restrict, online.simulate, online.fit),
+        *(scale.states, scale.files),
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
+    parser.add_argument("--rounds", type=int, default=harness.ROUNDS, help="for the slow comparisons")
+    args = parser.parse_args()
+    if unknown := set(args.suites) - set(SUITES):
+        parser.error(f"no such suite: {', '.join(unknown)}")
+    harness.ROUNDS = args.rounds
+    print("| Work | Against | morgpu | Theirs | Ratio | Target | Note |\n|---|---|---|---|---|---|---|")
+    for name in args.suites or SUITES:
+        SUITES[name]()
