@@ -54,7 +54,7 @@ def evaluate():
         row(f"`evaluate`, {work}", f"a bare product, {len(rows)} rows", times["evaluate"], times["bare"], 0.85, note)
         for name, (_, rank) in formulas.items():
             worst = np.abs(np.sqrt(np.abs(found[name])) / exact - 1).max()
-            note = f"factor of rank {rank}; its Δ is off by up to {worst:.0%}, Δ² < 0 for {(found[name] < 0).sum():,}"
+            note = f"factor of rank {rank}; its Δ is off by up to {worst:.2%}, Δ² < 0 for {(found[name] < 0).sum():,}"
             row(f"`evaluate`, {work}", f"the paper's formula, pyMOR {name}", times["evaluate"], times[name], 2, note)
             row(f"`screen`, {work}", f"the paper's formula, pyMOR {name}", times["screen"], times[name], 6)
         row(f"`screen`, {work}", "`evaluate`", times["screen"], times["evaluate"], 2.5)

@@ -3,7 +3,6 @@
 import json
 import math
 import re
-import resource
 import subprocess
 import sys
 import tempfile
@@ -17,12 +16,16 @@ from harness import beam, fact
 import morgpu
 
 
+def memory(process, field):
+    return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{process}/status").read_text())[1])
+
+
 def reduce_and_certify(grid):
     example = morgpu.examples.convection_diffusion(grid)
     fom, start = example.system, time.perf_counter()
     certifier = morgpu.Certifier(fom, morgpu.reduce(fom, "bt-aug", order=30, initial_states=example.training_states))
     result = certifier.evaluate(example.initial_state(3))
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    seconds, peak = time.perf_counter() - start, memory("self", "VmHWM")
     width = float((result.upper - result.lower) / result.delta)
     print(json.dumps([seconds, peak, float(result.delta), width, result.is_bound]))
 
@@ -50,13 +53,12 @@ def files():
             for start in range(0, count, 144_000):
                 X[:, start : start + 144_000] = rng.standard_normal((144_000, 348)).T
             X.flush()
-            command = "certify rom.npz --samples X.npy --tol 100 --backend numpy --out results.csv --json".split()
+            command = ["certify", "rom.npz", "--samples", "X.npy", "--tol", "100", "--backend", "numpy", "--out", "results.csv", "--json"]
             start, private = time.perf_counter(), 0
             process = subprocess.Popen([sys.executable, "-m", "morgpu", *command], cwd=folder, stdout=subprocess.PIPE)
             while process.poll() is None:
                 with suppress(OSError, TypeError):
-                    status = Path(f"/proc/{process.pid}/status").read_text()
-                    private = max(private, 1024 * int(re.search(r"RssAnon:\s+(\d+)", status)[1]))
+                    private = max(private, memory(process.pid, "RssAnon"))
                 time.sleep(0.02)
             seconds, inner = time.perf_counter() - start, json.load(process.stdout)["seconds"]
             text = f"{seconds:.3g} s, {inner:.3g} s of it after start-up; {private / 1e6:.0f} MB private"

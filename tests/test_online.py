@@ -84,7 +84,7 @@ def test_stages_hold_the_truth_and_stay_narrow(backend, small_example, small_cer
     from morgpu.certification.online import Chunk
 
     for depth in (0, 1, 7, 40, error.first_depth - 1, error.first_depth + 3):
-        assert_encloses(Chunk(samples, 0).enclose(error, depth), truth)
+        assert_encloses(Chunk(samples, 0).enclose(error, depth)[0], truth)
 
 
 @pytest.mark.parametrize("order, dtype", [("C", float), ("F", float), ("F", np.float32)])
@@ -180,9 +180,9 @@ def test_screen_multiplies_less(small_certifier, small_example, monkeypatch):
 
     X, work, tiled = small_example.samples(2000), [], fused._tiled
 
-    def counted(stage, X, picked):
-        work.append(stage.rows.shape[0] * (X.shape[1] if picked is None else len(picked)))
-        return tiled(stage, X, picked)
+    def counted(stage, X, picked, known):
+        work.append((len(stage.rows) - len(known.Y if known else [])) * (X.shape[1] if picked is None else len(picked)))
+        return tiled(stage, X, picked, known)
 
     monkeypatch.setattr(fused, "_tiled", counted)
     tol = np.median(small_certifier.evaluate(X).delta)

@@ -22,18 +22,23 @@ log = logging.getLogger("morgpu")
 Work = Callable[[Array, slice], None]
 
 
-def for_each_chunk(X: Any, work: Work, backend: Backend, rows: int, name: str) -> None:
+def for_each_chunk(X: Any, work: Work, backend: Backend, rows: int, name: str, merged: int = 1) -> None:
     """Call `work(chunk, columns)` for chunks of X on `backend`; `rows` sizes the work's own memory.
 
     X is an array, or a file-backed object that gives one when sliced. `work` may run on several
-    threads, and again on a part of the same columns if the device ran out of memory.
+    threads, and again on a part of the same columns if the device ran out of memory. For an array
+    on the host, up to `merged` chunks of `host_width` go together.
     """
     order, count = X.shape
     if count == 1:
         return work(backend.asarray(X[:, :]), slice(0, 1))
     with stage(name) as report:
         if backend.is_numpy:
-            _on_host(X, work, _host_width(X, rows), backend, report)
+            width = host_width(X, rows)
+            if isinstance(X, np.ndarray):
+                shares = -(-count // (width * cores()))  # chunks for each thread, merged into equal groups
+                width *= next(m for m in range(min(merged, max(shares, 1)), 0, -1) if shares % m == 0 or shares > 8 * m)
+            _on_host(X, work, width, backend, report)
         else:
             _on_device(X, work, _device_width(order, rows, backend), backend, report)
 
@@ -44,7 +49,7 @@ def is_by_column(X: Any) -> bool:
     return bool(strides and strides[0] < strides[1])
 
 
-def _host_width(X: Any, rows: int) -> int:
+def host_width(X: Any, rows: int) -> int:
     order, count = X.shape
     width = max(_HOST_COLUMNS[not is_by_column(X)], min(_HOST_ENTRIES // max(rows, 16), 4 * _HOST_ENTRIES // order))
     if not isinstance(X, np.ndarray):

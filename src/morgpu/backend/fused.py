@@ -1,6 +1,6 @@
 """The online step on one chunk of samples, by the fastest route that its back end has."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,43 +10,61 @@ from .linalg import column_squares
 from .twins import Bounds, Stage
 
 _TILE_ENTRIES = 1 << 19  # 4 MB: a tile is still in cache when its norms are taken
+_TILE_COLUMNS = 256  # where samples are contiguous: wider tiles would cut them into short runs
+
+
+class Products(NamedTuple):
+    """What a stage has computed of its samples, for a deeper stage to go on from."""
+
+    Y: np.ndarray
+    squares: np.ndarray
 
 
 @np.errstate(all="ignore")  # samples that overflow come back marked unsafe
-def enclose(stage: Stage, X: Array, forced: Any, limit: Any, picked: Array | None = None) -> Bounds:
+def enclose(
+    stage: Stage, X: Array, forced: Any, limit: Any, picked: Array | None = None, known: Products | None = None
+) -> tuple[Bounds, Products | None]:
     """Bounds for the columns of X, or for the `picked` ones. X may hold any real dtype."""
     backend = backend_of(X)
     if backend.is_numpy:
-        return twins.interval(stage, *_tiled(stage, X, picked), forced, limit)
+        products = _tiled(stage, X, picked, known)
+        return twins.interval(stage, *products, forced, limit), products
     xp = backend.xp
     X = xp.astype(X if picked is None else xp.take(X, picked, axis=1), xp.float64, copy=False)
     if backend.name == "cupy":
         from . import kernels
 
-        return kernels.enclose(stage, X, stage.rows @ X, forced, limit)
+        return kernels.enclose(stage, X, stage.rows @ X, forced, limit), None
     squares = column_squares(X if stage.weights is None else X * stage.weights[:, None])
-    return twins.interval(stage, stage.rows @ X, squares, forced, limit)
+    return twins.interval(stage, stage.rows @ X, squares, forced, limit), None
 
 
-def _tiled(stage: Stage, X: np.ndarray, picked: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _tiled(stage: Stage, X: np.ndarray, picked: np.ndarray | None, known: Products | None) -> Products:
     """rows @ X and the squared norms, reading X from memory once and converting only a tile at a time."""
     order, count = X.shape[0], X.shape[1] if picked is None else len(picked)
-    height = -(-order // -(-order * count // _TILE_ENTRIES)) if count else order
-    Y: Any = None
-    squares: Any = None
-    for start in range(0, order, height):
-        part = slice(start, start + height)
-        tile = X[part] if picked is None else X[part, picked]
-        if tile.dtype != np.float64 or 8 not in tile.strides or min(tile.strides) <= 0 or not tile.flags.aligned:
-            tile = tile.astype(np.float64, order="K")
-        product = stage.rows[:, part] @ tile
-        norms = column_squares(tile if stage.weights is None else tile * stage.weights[part, None])
-        if Y is None:
-            Y, squares = product, norms
-        else:
-            Y += product
-            squares += norms
-    return Y, squares
+    done = 0 if known is None else len(known.Y)
+    Y, squares = np.empty((len(stage.rows), count)), np.zeros(count) if known is None else known.squares
+    if known is not None:
+        Y[:done] = known.Y
+    widest = max(_TILE_COLUMNS, _TILE_ENTRIES // order) if X.strides[0] < X.strides[1] else count
+    for columns in _even_slices(count, widest):
+        chosen = columns if picked is None else picked[columns]
+        for part in _even_slices(order, max(1, _TILE_ENTRIES // (columns.stop - columns.start))):
+            tile = X[part, chosen]
+            if tile.dtype != np.float64 or 8 not in tile.strides or min(tile.strides) <= 0 or not tile.flags.aligned:
+                tile = tile.astype(np.float64, order="K")
+            if known is None:
+                squares[columns] += column_squares(tile if stage.weights is None else tile * stage.weights[part, None])
+            if part.start:
+                Y[done:, columns] += stage.rows[done:, part] @ tile
+            else:
+                np.matmul(stage.rows[done:, part], tile, out=Y[done:, columns])
+    return Products(Y, squares)
+
+
+def _even_slices(length: int, most: int) -> list[slice]:
+    parts = -(-length // max(most, 1))
+    return [slice(length * i // parts, length * (i + 1) // parts) for i in range(parts)]
 
 
 def step_energy(P: Array, L: Array, X: Array, steps: int) -> tuple[Array, Array]:

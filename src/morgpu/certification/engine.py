@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..backend import HOST, Array, Backend, backend_of, checks, is_array, to_host
-from ..backend.chunks import for_each_chunk, is_by_column
+from ..backend.chunks import for_each_chunk, host_width, is_by_column
 from ..errors import InputError
 from .enclosure import Enclosure
-from .online import PILOT, Chunk, evaluate_chunk, screen_chunk, screening_depths, with_relative_limit
+from .online import Chunk, evaluate_chunk
+from .screening import PILOT, screen_chunk, screening_depths
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,15 @@ class Engine:
         home, ours = backend_of(X), backend_of(self.error.rows)
         return ours if home.is_numpy and ours.name == "cupy" else home, home
 
-    def _chunk(self, X: Array, request: Request) -> Chunk:
+    def _chunk(self, X: Array, request: Request, pieces: list[slice] | None = None) -> Chunk:
         backend = backend_of(X)
         limit = request.tol if request.tol is not None else 0.0 if request.rtol is not None else math.inf
         forced, limit = (v if isinstance(v, float) else backend.asarray(v) for v in (request.forced, limit))
-        chunk = Chunk(X, request.first, forced, limit)
-        return chunk if request.rtol is None else with_relative_limit(chunk, self._on(backend, True), request.rtol)
+        if request.rtol is not None:
+            parts = (Chunk(X[:, piece], request.first + piece.start) for piece in pieces or [slice(0, X.shape[1])])
+            sizes = backend.xp.concat([evaluate_chunk(self._on(backend, True), part).lower for part in parts])
+            limit = limit + request.rtol * sizes
+        return Chunk(X, request.first, forced, limit)
 
     def evaluate(self, X: Any, request: Request) -> dict[str, Array]:
         backend, home = self._places(X)
@@ -79,16 +83,22 @@ class Engine:
     def screen(self, X: Any, request: Request) -> Array:
         backend, home = self._places(X)
         error, count = self._on(backend), X.shape[1]
-        accepted, depths = _empty(backend, count, True), []
+        depths = []
         if count >= 4 * PILOT and error.width * error.first_depth >= 20_000:
             columns = slice(count // 2, count // 2 + PILOT)
             pilot = self._chunk(backend.asarray(X[:, columns]), request.part(columns))
-            depths = screening_depths(error, pilot, gather_cost=12 if is_by_column(X) else 60)
+            depths = screening_depths(error, pilot, gather_cost=20 if is_by_column(X) else 100)
+        if not depths:
+            return self.evaluate(X, request)["accepted"]
+        accepted, rows = _empty(backend, count, True), error.rows.shape[0]
+        # Later stages see few samples, so several chunks of `evaluate` go together to keep their products wide.
+        width = host_width(X, rows) if backend.is_numpy else count
 
         def work(part: Array, columns: slice) -> None:
-            accepted[columns] = screen_chunk(error, self._chunk(part, request.part(columns)), depths)
+            pieces = [slice(i, min(i + width, part.shape[1])) for i in range(0, part.shape[1], width)]
+            accepted[columns] = screen_chunk(error, self._chunk(part, request.part(columns), pieces), depths, pieces)
 
-        for_each_chunk(X, work, backend, error.rows.shape[0], "screening")
+        for_each_chunk(X, work, backend, rows, "screening", merged=10)
         return home.asarray(accepted)
 
     def to(self, backend: Backend) -> "Engine":

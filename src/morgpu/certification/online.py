@@ -1,21 +1,17 @@
 """Intervals and verdicts for one chunk of samples."""
 
-import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, backend_of, checks, to_host
-from ..backend.fused import enclose
-from ..backend.linalg import column_squares, power_of_two
-from ..backend.twins import PRECISION, Bounds, interval
+from ..backend.fused import Products, enclose
+from ..backend.linalg import power_of_two
+from ..backend.twins import Bounds
 from ..equations.scaling import scale_rows
 from .enclosure import Enclosure
-
-PILOT = 96
-_READING_COST = 10  # of a sample, in rows of the product
 
 
 @dataclass(frozen=True)
@@ -27,14 +23,22 @@ class Chunk:
     forced: Any = 0.0
     limit: Any = math.inf
     picked: np.ndarray | None = None
+    known: Products | None = None
 
     def pick(self, which: np.ndarray) -> "Chunk":
         forced, limit = (_take(v, which) for v in (self.forced, self.limit))
-        return Chunk(self.X, self.first, forced, limit, which if self.picked is None else self.picked[which])
+        known = self.known and Products(self.known.Y[:, which], self.known.squares[which])
+        return Chunk(self.X, self.first, forced, limit, which if self.picked is None else self.picked[which], known)
 
-    def enclose(self, enclosure: Enclosure, depth: int) -> Bounds:
+    def part(self, columns: slice) -> "Chunk":
+        forced, limit = (v if isinstance(v, float) else v[columns] for v in (self.forced, self.limit))
+        return Chunk(self.X[:, columns], self.first + columns.start, forced, limit)
+
+    def enclose(self, enclosure: Enclosure, depth: int) -> tuple[Bounds, "Chunk"]:
+        """The bounds from `depth` rows, and this chunk with the products that they took."""
         picked = None if self.picked is None else backend_of(self.X).asarray(self.picked)
-        return enclose(enclosure.stage(depth), self.X, self.forced, self.limit, picked)
+        bounds, known = enclose(enclosure.stage(depth), self.X, self.forced, self.limit, picked, self.known)
+        return bounds, Chunk(self.X, self.first, self.forced, self.limit, self.picked, known)
 
 
 def _take(values: Any, which: np.ndarray) -> Any:
@@ -44,7 +48,7 @@ def _take(values: Any, which: np.ndarray) -> Any:
     return backend.xp.take(values, backend.asarray(which))
 
 
-def _put(target: Array, which: np.ndarray, values: Array) -> None:
+def put(target: Array, which: np.ndarray, values: Array) -> None:
     """target[which] = values for ascending `which`; the array API assigns through masks only."""
     backend = backend_of(target)
     if backend.is_numpy:
@@ -58,20 +62,20 @@ def _put(target: Array, which: np.ndarray, values: Array) -> None:
 
 def _merge(bounds: Bounds, which: np.ndarray, better: Bounds) -> None:
     for target, values in zip(bounds, better, strict=True):
-        _put(target, which, values)
+        put(target, which, values)
 
 
 def evaluate_chunk(enclosure: Enclosure, chunk: Chunk) -> Bounds:
     """Final bounds: from the first stage where that is narrow enough, else from all the rows."""
     depth = enclosure.first_depth
-    bounds = chunk.enclose(enclosure, depth)
+    bounds, chunk = chunk.enclose(enclosure, depth)
     pending = bounds.unsafe | bounds.coarse if depth < enclosure.depth else bounds.unsafe
     which = np.flatnonzero(to_host(pending))
     if not len(which):
         return bounds
     unsafe = to_host(bounds.unsafe)[which]
     if not unsafe.all():
-        _merge(bounds, which[~unsafe], chunk.pick(which[~unsafe]).enclose(enclosure, enclosure.depth))
+        _merge(bounds, which[~unsafe], chunk.pick(which[~unsafe]).enclose(enclosure, enclosure.depth)[0])
     extreme, step = which[unsafe], max(1, (1 << 21) // enclosure.width)
     for start in range(0, len(extreme), step):
         part = extreme[start : start + step]
@@ -93,7 +97,7 @@ def _rescaled(enclosure: Enclosure, chunk: Chunk) -> Bounds:
         raise checks.non_finite(f"sample {chunk.first + picked[column]}", host[row, column], (int(row),))
     scale = power_of_two(tops)
     again = power_of_two(xp.max(xp.abs(scale_rows(X / scale, enclosure.weights)), axis=0))
-    unit = enclose(enclosure.stage(enclosure.depth), X / scale / again, 0.0, math.inf)
+    unit, _ = enclose(enclosure.stage(enclosure.depth), X / scale / again, 0.0, math.inf)
     with np.errstate(over="ignore", under="ignore"):
         delta, lower, upper, rounding = (v * again * scale for v in (unit.delta, unit.lower, unit.upper, unit.rounding))
         tiny = xp.astype(tops > 0, xp.float64) * 1e-322  # what scaling back may have rounded away
@@ -102,59 +106,3 @@ def _rescaled(enclosure: Enclosure, chunk: Chunk) -> Bounds:
         total = chunk.forced + upper
     no = xp.zeros_like(unit.unsafe)
     return Bounds(delta, lower, upper, total, total <= chunk.limit, rounding, no, no)
-
-
-def _decided(bounds: Bounds, chunk: Chunk) -> tuple[Array, Array]:
-    """Where `evaluate_chunk` is sure to accept, and where its verdict is sure either way.
-
-    Its upper bound is at least the true error, and at most ours plus its own width and allowance.
-    """
-    with np.errstate(all="ignore"):
-        accept = chunk.forced + (bounds.upper * (1 + 2 * PRECISION) + 4 * bounds.rounding) <= chunk.limit
-        reject = chunk.forced + bounds.lower > chunk.limit
-    return accept, (accept | reject) & ~bounds.unsafe
-
-
-def screen_chunk(enclosure: Enclosure, chunk: Chunk, depths: list[int]) -> Array:
-    """The verdicts of `evaluate_chunk`. Each of `depths` takes the samples that the one before left open."""
-    if not depths:
-        return evaluate_chunk(enclosure, chunk).accepted
-    accepted, decided = _decided(chunk.enclose(enclosure, depths[0]), chunk)
-    which = np.flatnonzero(~to_host(decided))
-    for depth in [*depths[1:], enclosure.first_depth, None]:
-        if not len(which):
-            break
-        rest = chunk.pick(which)
-        verdicts, decided = _decided(
-            evaluate_chunk(enclosure, rest) if depth is None else rest.enclose(enclosure, depth), rest
-        )
-        _put(accepted, which, verdicts)
-        which = which[~to_host(decided)]
-    # So close to the tolerance a verdict hangs on the rounding of the product, which depends on
-    # its shape: repeat exactly what `evaluate` does.
-    return evaluate_chunk(enclosure, chunk).accepted if len(which) else accepted
-
-
-def screening_depths(enclosure: Enclosure, pilot: Chunk, gather_cost: float) -> list[int]:
-    """The stages with the least expected work, judged on a few samples. They never change a verdict."""
-    full, top = enclosure.first_depth, enclosure.guides + enclosure.drifts
-    backend = backend_of(pilot.X)
-    X = backend.xp.astype(pilot.X, backend.xp.float64)
-    candidates = [depth for depth in range(-top % 8, int(0.7 * full), 8) if top + depth]
-    with np.errstate(all="ignore"):
-        Y, squares = enclosure.stage(full).rows @ X, column_squares(scale_rows(X, enclosure.weights))
-        trials = [interval(enclosure.stage(d), Y[: top + d, :], squares, pilot.forced, pilot.limit) for d in candidates]
-    # One more than was seen: a stage that leaves none of the pilot open still leaves a few samples.
-    left = [(np.sum(~to_host(_decided(bounds, pilot)[1])) + 1) / X.shape[1] for bounds in trials]
-
-    def cost(plan: tuple[int, ...]) -> float:
-        rows = [top + _READING_COST + depth for depth in (*(candidates[i] for i in plan), full)]
-        return float(rows[0] + sum(left[i] * (more + gather_cost) for i, more in zip(plan, rows[1:], strict=True)))
-
-    plans = (plan for length in range(3) for plan in itertools.combinations(range(len(candidates)), length))
-    return [candidates[i] for i in min(plans, key=cost)]
-
-
-def with_relative_limit(chunk: Chunk, output: Enclosure, rtol: float) -> Chunk:
-    """`chunk` with rtol times a lower bound on each sample's own output norm added to its limit."""
-    return replace(chunk, limit=chunk.limit + rtol * evaluate_chunk(output, Chunk(chunk.X, chunk.first)).lower)

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+# Without a GPU any PyTorch build will do; this release has a small CPU-only one.
+TORCH ?= torch==2.13.0
+CUDA_TESTS = $(if $(filter Linux,$(shell uname -s)),test-cuda,test)
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/.base
+	$(BIN)/morgpu demo
+
+# One BLAS thread for each test process; tests/test_threads.py sets its own.
+test: $(VENV)/.test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(BIN)/python bench/run.py $(ARGS)
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --editable ".[test,$(CUDA_TESTS)]" "$(TORCH)"
+	touch $@
+
+$(VENV)/.bench: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --editable ".[bench]"
+	touch $@
