@@ -53,7 +53,8 @@ def files():
             for start in range(0, count, 144_000):
                 X[:, start : start + 144_000] = rng.standard_normal((144_000, 348)).T
             X.flush()
-            command = ["certify", "rom.npz", "--samples", "X.npy", "--tol", "100", "--backend", "numpy", "--out", "results.csv", "--json"]
+            command = ["certify", "rom.npz", "--samples", "X.npy", "--tol", "100", "--out", "results.csv", "--json"]
+            command += ["--backend", "numpy"]
             start, private = time.perf_counter(), 0
             process = subprocess.Popen([sys.executable, "-m", "morgpu", *command], cwd=folder, stdout=subprocess.PIPE)
             while process.poll() is None:

@@ -112,7 +112,7 @@ def test_nothing_of_full_size_leaves_the_device(crossings, rng):
         rom = morgpu.reduce(fom, method, order=5, initial_states=X[:, :2])
         Certifier(fom, rom).evaluate(X)
     morgpu.simulate(fom, np.linspace(0, 1, 30), x0=X, u=np.ones((30, 2)))
-    assert max(sizes) <= 155  # a vector of singular values
+    assert max(sizes) <= 150 * 2  # a vector of singular values, or a column for each training state
 
 
 def test_synchronisations_for_each_chunk(crossings, small_certifier, small_example, monkeypatch):
@@ -123,11 +123,10 @@ def test_synchronisations_for_each_chunk(crossings, small_certifier, small_examp
     assert Counter(sizes) == {32: 10}
 
 
+@pytest.mark.parametrize("backend", ["strict", "torch", pytest.param("cupy", marks=pytest.mark.gpu)], indirect=True)
 def test_chunks_halve_when_memory_runs_out(backend, rng, monkeypatch, caplog):
     from morgpu.certification import engine
 
-    if backend.is_numpy:
-        pytest.skip("host chunks have a fixed size")
     fom, X = LTISystem(*matrices(rng)), rng.standard_normal((12, 100))
     certifier, evaluate, room = Certifier(fom, morgpu.reduce(fom, "bt", order=3)), engine.evaluate_chunk, [60, 9]
     expected = certifier.evaluate(X).upper

@@ -39,7 +39,7 @@ def test_lazy_and_blockwise(small_certifier, X, chunks):
     np.testing.assert_allclose([found.upper, found.tol], [expected.upper, expected.tol], rtol=1e-9)
     assert np.array_equal(found.accepted, expected.accepted) and found.accepted.dtype == bool
     assert np.array_equal(verdicts.compute(), expected.total <= 1e-7)
-    assert small_certifier.evaluate(lazy[:, 3]).delta.compute() == pytest.approx(expected.delta[3], abs=0)
+    assert small_certifier.evaluate(lazy[:, 3]).delta.compute() == pytest.approx(expected.delta[3], rel=1e-9, abs=0)
 
 
 def test_a_bad_sample_keeps_its_number(small_certifier, X):

@@ -100,6 +100,22 @@ def test_every_model_format_gives_the_same_certificate(tmp_path, name, write):
     np.testing.assert_allclose(certificate(load_system(tmp_path / name)), certificate(LTISystem(**MODEL)), rtol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "kind, number, value",
+    [("real", "-1.5D+03", -1500), ("real", "-1.5-003", -0.0015), ("real", "-1,5", None), ("integer", "-1.5", None)],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_matrix_market_numbers_are_never_cut_short(tmp_path, kind, number, value, encoding):
+    text = f"%%MatrixMarket matrix coordinate {kind} general\r\n% Größe\r\n1 1 1\r\n1 1 {number}"
+    for name in "AC":
+        (tmp_path / f"{name}.mtx").write_bytes(text.encode(encoding))
+    if value is None:
+        with pytest.raises(InputError, match=r"A\.mtx, line 4"):
+            load_system(tmp_path)
+    else:
+        assert load_system(tmp_path).A[0, 0] == value
+
+
 def write_hdf5(path, array):
     with need("h5py").File(path, "w") as file:
         file.create_dataset("run/states", data=array, chunks=(2, 2), compression="gzip")

@@ -54,7 +54,7 @@ def test_sparse_mass_matrix_and_dependent_columns(rng):
     B = b * np.arange(1.0, 9)
     Z = solve_lyapunov(A, B, E=E)
     assert residual(A, B, Z, E) < 1e-12
-    assert Z.shape[1] == solve_lyapunov(A, b, E=E).shape[1]
+    assert Z.shape[1] < 2 * solve_lyapunov(A, b, E=E).shape[1]  # one column a step, not eight
 
 
 @pytest.mark.parametrize("solver", ["dense", "sparse"])

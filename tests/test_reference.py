@@ -9,7 +9,6 @@ from oracles import assert_encloses, hammarling_errors, quadrature_errors
 import morgpu
 from morgpu import Certifier, InputError, LTISystem, MorgpuError, literature, reduce
 
-ORDERS = (12, 18, 24, 30)
 CONVECTION = {12: 1.37292e-6, 18: 8.49225e-8, 24: 2.22170e-8, 30: 2.41357e-9, 42: 1.42904e-10, 50: 1.39951e-11}
 
 
@@ -33,7 +32,7 @@ def test_trained_beam(backend, beam, beam_training, method, delta, bound, alpha)
         published(fom, reduce(fom, "bt", order=4), x0)
 
 
-@pytest.mark.parametrize("order, delta", zip(ORDERS, (49.11639, 6.206818, 12.78352, 3.780425), strict=True))
+@pytest.mark.parametrize("order, delta", [(12, 49.11639), (18, 6.206818), (24, 12.78352), (30, 3.780425)])
 def test_untrained_beam(beam, beam_training, order, delta):
     need("slycot")
     fom, x0 = LTISystem(beam.A, None, beam.C), np.full((348, 1), 5.0)

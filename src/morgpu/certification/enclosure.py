@@ -80,6 +80,8 @@ def guide_rows(training: Array | None, backend: Backend, width: int) -> Array:
     if training is None or largest(training) == 0:
         return backend.zeros(0, width)
     xp = backend.xp
+    if training.shape[1] > 4 * _MAX_GUIDES:
+        training = training @ backend.random(training.shape[1], 4 * _MAX_GUIDES)
     leading = training @ left_vectors(sketch(training.T, sketch_width(training.shape[1])))
     sizes = to_host(row_norms(leading.T))
     count = min(int((sizes > _GUIDE_FLOOR * sizes[0]).sum()), _MAX_GUIDES, width)
@@ -94,13 +96,15 @@ def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enc
     """
     backend = backend_of(guides)
     xp, blocks, allowance = backend.xp, response.blocks, response.allowance.compact()
+    forming = 2 * (sum(response.coefficients.shape) + 8) * UNIT * float(xp.sum(response.spreads()))
+    if response.coefficients.shape[0] > response.coefficients.shape[1]:
+        response = replace(response, coefficients=r_factor(response.coefficients))
     height, width = response.coefficients.shape[0], guides.shape[1]
     everything = slice(None)
     along = stacked_product(response.coefficients, [block @ guides.T for block in blocks], everything)
     sketches = [sketch(block, sketch_width(height)) for block in (*blocks, guides)]
     outside = stacked_product(response.coefficients, sketches[:-1], everything) - along @ sketches[-1]
     U = left_vectors(outside)
-    forming = 2 * (height + response.coefficients.shape[1] + 8) * UNIT * float(xp.sum(response.spreads()))
     proposed = tail_norms(to_host(column_squares((U.T @ outside).T)))
     depth = int(np.argmax(proposed <= (allowance.scalar + forming) / 4))
     drift = backend.zeros(0, width) if allowance.rows is None else allowance.rows

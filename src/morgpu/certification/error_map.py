@@ -9,6 +9,7 @@ For an ADI factor this is the replay of its shifts on the reduced model. The rem
 dense factor, so it does not matter how far the reduced poles lie from the shifts.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -35,12 +36,11 @@ class ResponseMap:
     coefficients: Array
     blocks: list[Array]
     allowance: Allowance
-    S: Array
-    G: Array
+    model: Callable[[], tuple[Array, Array]]  # S and G, which are large and only a horizon needs
 
     def spreads(self, coefficients: Array | None = None) -> Array:
         """For each stacked row, the most it can contribute: the size at which products with F round."""
-        xp = backend_of(self.S).xp
+        xp = backend_of(self.coefficients).xp
         sizes = xp.concat([row_norms(block) for block in self.blocks])
         return xp.sqrt(column_squares(self.coefficients if coefficients is None else coefficients)) * sizes
 
@@ -48,8 +48,8 @@ class ResponseMap:
 def output_map(full: Expansion) -> ResponseMap:
     """The full model's free response."""
     rows = full.factor.rows
-    mixing = full.factor.combine(backend_of(rows).eye(rows.shape[0]))
-    return ResponseMap(mixing, [rows], full.allowance, full.full_S(), full.G)
+    mixing = backend_of(rows).eye(rows.shape[0]) if full.factor.mixing is None else full.factor.mixing
+    return ResponseMap(mixing, [rows], full.allowance, lambda: (full.full_S(), full.G))
 
 
 def projection(S: Array, G: Array, A: Array, C: Array, defect: Array | None = None) -> Array:
@@ -99,7 +99,7 @@ def error_map(full: Expansion, A: Array, C: Array, state_map: Array) -> Response
 
 def _join(full: Expansion, output: ResponseMap, pencil: DensePencil, C: Array, X: Array, M: Array) -> ResponseMap:
     backend, weights = pencil.backend, pencil.weights
-    xp, S, G = backend.xp, output.S, output.G
+    xp, G = backend.xp, full.G
     C, X, M = unscale_rows(C.T, weights).T, unscale_rows(X.T, weights).T, scale_rows(M, weights)
     defect, doubt = _defect(full, pencil.A, C, X)
     defect, decay = abs(defect) + doubt, pencil.decay
@@ -111,11 +111,15 @@ def _join(full: Expansion, output: ResponseMap, pencil: DensePencil, C: Array, X
     rest = pencil.expand(R)
     skew = 8 * (C.shape[0] + 2) * UNIT  # the mixing of an ADI factor's outputs is orthogonal only to rounding
     reduced += rest.allowance + Allowance(decay.l2 * norm(doubt + UNIT * (abs(G) @ abs(X))) + skew * norm(X))
-    size, more = S.shape[0], rest.S.shape[0]
+    size = G.shape[1]
     coefficients = block_diagonal(output.coefficients, rest.factor.rows)
     coefficients[:size, output.coefficients.shape[1] :] = -X
-    joint = block_diagonal(S, rest.S)
-    if more:
-        joint[:size, size:] = G.T @ rest.G
+
+    def model() -> tuple[Array, Array]:
+        S = block_diagonal(full.full_S(), rest.S)
+        if rest.S.shape[0]:
+            S[:size, size:] = G.T @ rest.G
+        return S, xp.concat([G, -rest.G], axis=1)
+
     allowance = (full.allowance + reduced.after(M).compact()).compact()
-    return ResponseMap(coefficients, [*output.blocks, M], allowance, joint, xp.concat([G, -rest.G], axis=1))
+    return ResponseMap(coefficients, [*output.blocks, M], allowance, model)

@@ -50,6 +50,16 @@ def tail_norms(squares: np.ndarray) -> np.ndarray:
     return np.sqrt(np.append(np.cumsum(squares[::-1])[::-1], 0.0))
 
 
+def shortened(factor: Factor, floor: float) -> Factor:
+    """`factor` with fewer rows, and an error of about `floor` that is not checked."""
+    if factor.rows.shape[0] == 0:
+        return factor
+    small = sketch(factor.rows, sketch_width(factor.rows.shape[0]))
+    U = left_vectors(small)
+    U = U[:, : max(1, int(np.argmax(tail_norms(to_host(column_squares(small.T @ U))) <= floor)))]
+    return Factor(U.T @ factor.rows, factor.combine(U), factor.missing)
+
+
 def stacked_product(coefficients: Array, blocks: Sequence[Array], columns: slice) -> Array:
     """coefficients @ [blocks stacked][:, columns], without stacking the blocks."""
     start = blocks[0].shape[0]
@@ -66,7 +76,7 @@ class RowStore:
 
     def __init__(self, backend: Backend, width: int, expected: int, tolerance: float) -> None:
         self._backend, self._tolerance = backend, tolerance
-        self._limit = max(_GROWTH, COMPRESS_ABOVE // (8 * width))
+        self._limit = max(_GROWTH, min(COMPRESS_ABOVE // (8 * width), max(2 * width, 1500)))
         self._buffer = backend.empty(min(expected, 8 * self._limit), width)
         self._mixing: Array | None = None
         self.height = 0

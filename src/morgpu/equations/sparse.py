@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, onenormest
 
 from ..backend import EPS, UNIT, Array, Backend, to_host
-from ..backend.linalg import norm, unit_scale
+from ..backend.linalg import norm, r_factor, unit_scale
 from ..backend.sparse import SparseFactor, SparseOperator, shifted_solver
 from ..backend.superlu import HostFactor
 from ..backend.threads import run_all
@@ -173,6 +173,7 @@ class SparsePencil:
     def factor(self, B: Array) -> Factor:
         """The Gramian of (E⁻¹A, B)."""
         self.require_stable()
+        B = r_factor(B.T).T if B.shape[1] > B.shape[0] else B
         return Adi(self, B, transposed=False, tolerance=_FACTOR_TOLERANCE).run()
 
     def expand(self, C: Array) -> Expansion:

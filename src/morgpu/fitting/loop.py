@@ -14,6 +14,7 @@ from ..backend.linalg import column_squares
 from ..backend.threads import single_threaded
 from ..certification import Certifier
 from ..certification.engine import as_samples, per_sample
+from ..equations.rows import shortened
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel, ReductionInfo
 from ..models.dynamics import Dynamics
@@ -99,6 +100,9 @@ class _Fit:
         self._full, self._count = dynamics.expansion, X.shape[1]
         self._room = max(1000, _WORKING_ENTRIES // max(self._full.factor.rows.shape[0], 1))
         self._input_norm = np.broadcast_to(goal.input_norm, self._count)
+        self._reader = self._full.factor
+        if dynamics.pencil.is_sparse and self._count > 4 * self._reader.rows.shape[0]:
+            self._reader = shortened(self._reader, self._full.allowance.scalar)
 
     def run(self) -> tuple[ReducedModel, Certifier]:
         goal, count = self._goal, self._count
@@ -113,11 +117,13 @@ class _Fit:
             rom = self._model(coefficients, budget, working, number)
             rom._training = training
             certifier = Certifier(self._fom, rom)
-            result = certifier.evaluate(self._X, tol=goal.tol, rtol=goal.rtol, input_norm=goal.input_norm).compute()
-            accepted, total = to_host(result.accepted), to_host(result.total)
+            options = {"tol": goal.tol, "rtol": goal.rtol, "input_norm": goal.input_norm}
+            accepted = to_host(certifier.screen(self._X, **options))
             log.info("fit: order %d accepts %d of %d samples", rom.order, accepted.sum(), count)
             if accepted.sum() >= goal.needed:
                 return rom, certifier
+            result = certifier.evaluate(self._X, **options).compute()
+            total = to_host(result.total)
             with np.errstate(all="ignore"):
                 ratios = np.where(total > 0, total / to_host(result.tol), 0.0)
             excess = float(np.partition(ratios, goal.needed - 1)[goal.needed - 1])
@@ -138,7 +144,7 @@ class _Fit:
 
     def _read(self, picked: np.ndarray) -> tuple[Array, Array]:
         """One pass: the expansion coefficients of the `picked` samples, and a few mixtures of them as guides."""
-        dynamics, factor = self._dynamics, self._full.factor
+        dynamics, factor = self._dynamics, self._reader
         backend, xp = dynamics.backend, dynamics.backend.xp
         Y, mixtures = backend.empty(factor.rows.shape[0], len(picked)), {}
         rows = dynamics.scaled(factor.rows.T).T

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import EPS, Array, backend_of, to_host
-from ..backend.linalg import column_squares, norm, r_factor, solve
+from ..backend.linalg import column_squares, r_factor, solve
 from ..certification.error_map import projection
 from ..equations.expansion import Expansion
 from ..equations.exponential import rate
+from ..equations.products import blockwise
 from ..equations.rows import left_vectors, tail_norms
 from ..equations.sign import SignIteration
 from ..equations.stability import require_stable
@@ -43,25 +44,22 @@ class Search:
     def __init__(self, full: Expansion, coefficients: Array, limits: np.ndarray, allowed_misses: int) -> None:
         self._backend, self._misses = backend_of(coefficients), allowed_misses
         self._limits = np.maximum(limits, 1e-300)
-        self._S, self._G, self._Y = full.full_S(), full.G, coefficients
         sizes = np.sqrt(to_host(column_squares(coefficients)))
         # A sample that asks for less than rounding must not drown out the others.
         self._weights = np.where(sizes > 0, 1 / np.maximum(self._limits, 1e3 * EPS * sizes + 1e-300), 0.0)
-        self._sign = _stable_sign(self._S)
-        Z = self._sign.factor(self._weighted(self._weights))
-        U = left_vectors(Z)
+        samples = self._weighted(coefficients, self._weights)
+        Z = _stable_sign(full.S).factor(samples, by_row=False)
+        U = self._backend.xp.linalg.svd(Z, full_matrices=False)[0]
         # Keep the states that carry more than a negligible part of any sample's output.
-        energy = to_host(column_squares((U.T @ Z).T)) * to_host(column_squares(self._G @ U))
-        outside = np.maximum(
-            tail_norms(energy), tail_norms(to_host(column_squares((U.T @ self._weighted(self._weights)).T)))
-        )
+        energy = to_host(column_squares(Z.T @ U)) * to_host(column_squares(full.G @ U))
+        outside = np.maximum(tail_norms(energy), tail_norms(to_host(column_squares(samples.T @ U))))
         self._basis = U[:, : max(1, int(np.argmax(outside <= _NEGLIGIBLE)))]
-        self._S, self._G = self._basis.T @ self._S @ self._basis, self._G @ self._basis
+        self._S, self._G = self._basis.T @ blockwise(full.S, self._basis), full.G @ self._basis
         self._Y = self._basis.T @ coefficients
         self._sign = _stable_sign(self._S)
 
-    def _weighted(self, weights: np.ndarray) -> Array:
-        return r_factor((self._Y * self._backend.asarray(weights)).T).T
+    def _weighted(self, Y: Array, weights: np.ndarray) -> Array:
+        return r_factor((Y * self._backend.asarray(weights)).T).T
 
     def excess(self, candidate: Candidate | None) -> float:
         """The error over the tolerance of the worst sample that must pass."""
@@ -108,7 +106,7 @@ class Search:
         weights, best, closest = self._weights, None, None
         most, idle = min(max_order, self._S.shape[0]), 0
         for _ in range(_ROUNDS):
-            U = left_vectors(self._sign.factor(self._weighted(weights)))
+            U = left_vectors(self._sign.factor(self._weighted(self._Y, weights), by_row=False))
             passing, failing = self._smallest(U, most, most if best or closest else None)
             closest = min(closest, failing, key=self.excess)
             best, idle = (best, idle + 1) if passing is None else (passing, 0)
@@ -123,5 +121,5 @@ class Search:
 
 def _stable_sign(S: Array) -> SignIteration:
     """S is a contraction, but states at the level of rounding may have no damping: give them a trace."""
-    identity, size = backend_of(S).eye(S.shape[0]), rate(S) or norm(S)
+    identity, size = backend_of(S).eye(S.shape[0]), rate(S)
     return SignIteration(S - 1e-12 * size * identity, "the expansion of the full model")

@@ -18,6 +18,8 @@ _MEMBER = re.compile(
     r"(?:(?P<set>.*)[._])?(?P<matrix>[A-EKM]|Cp|Cv|Damp|Damping)(?:\.mtx|\.mm)?(?:\.gz)?", re.IGNORECASE
 )
 _KIND = "a Matrix Market file"
+_HEADER_BYTES = 1 << 20
+_FORTRAN = bytes.maketrans(b"dD", b"ee")
 
 
 def market_entries(path: Path) -> dict[str, Entry]:
@@ -45,26 +47,36 @@ def market_entries(path: Path) -> dict[str, Entry]:
     return {matrix: _entry(file) for matrix, file in sets[name].items()}
 
 
-def _source(file: Path) -> Any:
-    """The path itself, unless the file must first be decoded."""
+def _content(file: Path, size: int = -1) -> bytes:
+    """The file as plain ASCII lines, or its first `size` bytes."""
     with open(file, "rb") as stream:
         packed = stream.read(2) == b"\x1f\x8b"
     with (gzip.open if packed else open)(file, "rb") as stream:
-        head = stream.read(256)
-        if head.startswith(b"%%MatrixMarket") and b"\n" in head and packed == (file.suffix == ".gz"):
-            return str(file)
-        return io.BytesIO("\n".join(decode(head + stream.read()).strip().splitlines()).encode() + b"\n")
+        data = stream.read(size)
+    if data.startswith(b"%%") and data.isascii() and b"\r" not in data:
+        return data
+    return "\n".join(decode(data).replace("\xa0", " ").strip().splitlines()).encode() + b"\n"
 
 
 def _entry(file: Path) -> Entry:
     with reading(file, _KIND):
-        rows, columns, stored, layout, *_ = scipy.io.mminfo(_source(file))
+        rows, columns, stored, layout, *_ = scipy.io.mminfo(io.BytesIO(_content(file, _HEADER_BYTES)))
     shape = (rows, columns)
-    return Entry(
-        shape, sparse_size(shape, 2 * stored) if layout == "coordinate" else dense_size(shape), partial(_read, file)
-    )
+    size = sparse_size(shape, 2 * stored) if layout == "coordinate" else dense_size(shape)
+    return Entry(shape, size, partial(_read, file))
 
 
 def _read(file: Path) -> Any:
+    """SciPy stops reading a number at the first character it does not expect, so 1.5D+03 would be 1.5."""
     with reading(file, _KIND):
-        return scipy.io.mmread(_source(file))
+        data = _content(file)
+        start = next(m.start() for m in re.finditer(rb"^[ \t]*\d", data, re.MULTILINE))
+        header, body = data[:start], re.sub(rb"(?<=\d)([-+]\d)", rb"e\1", data[start:].translate(_FORTRAN))
+        allowed = b"0123456789-+ \t\n" + (b"" if b"integer" in header.partition(b"\n")[0].lower() else b".eE")
+        if strange := body.translate(None, allowed):
+            line = data.count(b"\n", 0, start) + body.count(b"\n", 0, body.index(strange[:1])) + 1
+            text = data.splitlines()[line - 1].decode(errors="replace")
+            raise InputError(
+                f"{file}, line {line}: {text[:60]!r} is not a line of plain finite numbers of the declared type"
+            )
+        return scipy.io.mmread(io.BytesIO(header + body.rstrip() + b"\n"))

@@ -1,6 +1,5 @@
 """What a system computes once: its scaled form, Gramians and Hankel singular values."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -66,32 +65,33 @@ class Dynamics:
                 self._realisation = ExpandedRealisation(self._expansion, pencil.gain[0])
         return self._realisation
 
-    def prepare(self, *sources: Source) -> Array:
-        """Compute, side by side, the missing Gramians of `sources`; return the realisation's Zoᵀ."""
+    def prepare(self, *sources: Source) -> None:
+        """Compute, side by side, the missing Gramians: the observability one, and those of `sources`."""
         realisation = self.realisation
 
-        def observe() -> None:
+        def observe(realisation: DenseRealisation) -> None:
             self._observable = realisation.observable()
 
         def reach(source: Source) -> None:
             check_range("B or the training states", source.matrix)
             source.reachable = realisation.reachable(source.matrix)
 
-        tasks: list[Callable[[], None]] = [observe] if self._observable is None else []
-        run_all(tasks + [partial(reach, source) for source in sources if source.reachable is None], self.backend)
-        return self._observable
+        tasks = [partial(reach, source) for source in sources if source.reachable is None]
+        if isinstance(realisation, DenseRealisation) and self._observable is None:
+            tasks.append(partial(observe, realisation))
+        run_all(tasks, self.backend)
 
     @property
     def observability(self) -> Array:
         """Zᵀ of the system's own observability Gramian."""
-        observable = self.prepare()
-        return observable if self._expansion is None or not self.pencil.is_sparse else self._expansion.factor.rows
+        self.prepare()
+        return self._expansion.factor.rows if self._observable is None and self._expansion else self._observable
 
     @property
     def expansion(self) -> Expansion:
-        observable = self.prepare()
+        self.prepare()
         if isinstance(self.pencil, DensePencil):
-            self._expansion = self._expansion or self.pencil.expand(self.C, Factor(observable))
+            self._expansion = self._expansion or self.pencil.expand(self.C, Factor(self._observable))
         else:
             assert self._expansion is not None
             self._expansion = self.pencil.prove(self._expansion)
@@ -102,9 +102,9 @@ class Dynamics:
         sources = [self.inputs, source] if with_inputs and self.inputs else [source]
         both = len(sources) == 2
         if both not in source.balancings:
-            observable = self.prepare(*sources)
+            self.prepare(*sources)
             reachable = self.backend.xp.concat([s.reachable for s in sources], axis=1)
-            source.balancings[both] = balance(observable, reachable, self.realisation.accuracy)
+            source.balancings[both] = balance(self._observable, reachable, self.realisation.accuracy)
         return source.balancings[both]
 
 

@@ -17,7 +17,7 @@ from ..equations.sign import SignIteration
 class Balancing:
     """The singular value decomposition Zoᵀ Zc = U diag(sigma) Vt of two Gramian factors."""
 
-    observable: Array  # Zoᵀ
+    observable: Array | None  # Zoᵀ, or None for I
     reachable: Array  # Zc
     U: Array
     sigma: np.ndarray
@@ -26,13 +26,14 @@ class Balancing:
     rank: int  # the singular values after these are rounding or truncation
 
 
-def balance(observable: Array, reachable: Array, accuracy: float) -> Balancing:
-    backend = backend_of(observable)
-    hankel = observable @ reachable
+def balance(observable: Array | None, reachable: Array, accuracy: float) -> Balancing:
+    backend = backend_of(reachable)
+    hankel = reachable if observable is None else observable @ reachable
     U, sigma, Vt = hankel, backend.zeros(0), hankel
     if min(hankel.shape):
         U, sigma, Vt = backend.xp.linalg.svd(hankel, full_matrices=False)
-    noise = EPS * float(backend.xp.sum(row_norms(observable.T) * row_norms(reachable)))
+    seen = 1.0 if observable is None else row_norms(observable.T)
+    noise = EPS * float(backend.xp.sum(seen * row_norms(reachable)))
     sigma = to_host(sigma)
     rank = int((sigma > max(noise, accuracy * sigma.max(initial=0.0))).sum())
     return Balancing(observable, reachable, U, sigma, Vt, noise, rank)
@@ -97,9 +98,6 @@ class ExpandedRealisation:
     def leave(self, Wt: Array) -> Array:
         """Rows that act on this realisation's states, as rows that act on the system's."""
         return self._full.factor.pull(Wt) @ self._full.factor.rows
-
-    def observable(self) -> Array:
-        return backend_of(self.C).eye(self.C.shape[1])
 
     def reachable(self, B: Array) -> Array:
         Y = self.enter(B)

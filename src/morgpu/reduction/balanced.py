@@ -46,7 +46,8 @@ def balanced_bases(balancing: Balancing, order: int) -> tuple[Array, Array]:
     """V and Wᵀ, with WᵀV = I, of the leading `order` balanced states of the realisation."""
     scale = backend_of(balancing.U).asarray(balancing.sigma[:order] ** -0.5)
     V = balancing.reachable @ (balancing.Vt[:order, :].T * scale)
-    return V, dual_rows((balancing.U[:, :order] * scale).T @ balancing.observable, V)
+    Wt = (balancing.U[:, :order] * scale).T
+    return V, dual_rows(Wt if balancing.observable is None else Wt @ balancing.observable, V)
 
 
 def truncation(dynamics: Dynamics, balancing: Balancing, order: int) -> Projection:
