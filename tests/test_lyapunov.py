@@ -32,6 +32,14 @@ def test_agrees_with_scipy(backend, rng, n, with_mass, trans, solver):
     assert np.linalg.norm(to_host(Z @ Z.T) - expected) < 1e-11 * np.linalg.norm(expected)
 
 
+def test_large_dense_inverses(rng, monkeypatch):
+    monkeypatch.setattr("morgpu.backend.linalg._LARGE", 2)
+    A, B = stable(rng, 30), rng.standard_normal((30, 2))
+    assert residual(A, B, solve_lyapunov(A, B)) < 1e-12 and residual(A.T, B, solve_lyapunov(A, B, trans=True)) < 1e-12
+    with pytest.raises(StabilityError, match="marginally"):
+        solve_lyapunov(np.diag([-1, 0]), np.ones(2))
+
+
 @pytest.mark.parametrize("make", [morgpu.examples.penzl, lambda: morgpu.examples.mass_spring_damper(500)])
 def test_default_shifts_handle_complex_poles(make):
     system = make()

@@ -141,6 +141,16 @@ def test_missing_alpha_is_never_taken_as_zero(tiny):
             call(np.ones((8, 2)), tol=1, input_norm=[0, 1e-300])
 
 
+def test_alpha_belongs_to_the_system_that_was_reduced(backend, tiny):
+    fom, rom = tiny[0], tiny[1].rom
+    same = LTISystem(sp.csr_array(fom.A), fom.B, fom.C).to(backend)
+    assert Certifier(same, rom).rom.alpha == rom.alpha
+    unforced = reduce(LTISystem(fom.A, None, fom.C), "bt-aug", order=3, initial_states=fom.B)
+    for other, model in ((LTISystem(fom.A, 1.001 * fom.B, fom.C), rom), (fom, unforced)):
+        with pytest.raises(InputError, match="no bound alpha"):
+            Certifier(other, model).evaluate(np.ones(8), input_norm=1)
+
+
 @pytest.mark.parametrize("horizon", [None, 0.3])
 def test_relative_tolerance_uses_a_lower_bound_on_the_output(backend, tiny, rng, horizon):
     fom, X = tiny[0], rng.standard_normal((8, 6)) * 10.0 ** np.arange(6)

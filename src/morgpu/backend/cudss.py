@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from ..errors import SingularError
 from .arrays import Array
+from .superlu import shifted_name
 
 _WIDTH = 16  # a solver's right-hand side has a fixed width, so others are padded or cut to it
 _RESIDUAL = 1e-10
@@ -106,7 +107,7 @@ class CudssShiftedSolver:
 
 class _Factor:
     def __init__(self, solver: CudssShiftedSolver, shift: complex) -> None:
-        self._solver, self._shift, self._name = solver, shift, f"A − ({shift:.6g}) E"
+        self._solver, self._shift, self._name = solver, shift, shifted_name(shift)
 
     @property
     def entries(self) -> int:

@@ -1,5 +1,6 @@
 """Dense linear algebra that behaves alike on every back end."""
 
+import functools
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -10,6 +11,10 @@ import scipy.linalg
 
 from ..errors import SingularError
 from .arrays import UNIT, Array, Backend, backend_of, to_host
+
+_EXPONENTS = 1020
+# NumPy and SciPy each have a BLAS whose threads spin after a call, so changing between them pays only at this order.
+_LARGE = 1000
 
 
 @contextmanager
@@ -34,6 +39,11 @@ def _raising(backend: Backend, name: str) -> Iterator[None]:
 
 def inv(A: Array, name: str) -> Array:
     backend = backend_of(A)
+    if backend.is_numpy and A.shape[0] >= _LARGE:  # LAPACK's own inverse; NumPy solves with I, which is slower
+        lu, pivots, info = scipy.linalg.lapack.dgetrf(A.T)
+        if info:
+            raise SingularError(f"{name} is singular")
+        return scipy.linalg.lapack.dgetri(lu, pivots, lwork=128 * A.shape[0], overwrite_lu=True)[0].T
     with _raising(backend, name):
         return backend.xp.linalg.inv(A)
 
@@ -74,6 +84,8 @@ def r_factor(A: Array) -> Array:
 def frobenius(A: Array) -> Array:
     """The Frobenius norm, left on the device."""
     backend = backend_of(A)
+    if backend.is_numpy and A.ndim == 2 and min(A.shape) >= _LARGE:  # without waking NumPy's BLAS
+        return np.sqrt(np.einsum("ij,ij->", A, A))
     return np.linalg.norm(A) if backend.is_numpy else backend.xp.linalg.vector_norm(A)
 
 
@@ -118,9 +130,26 @@ def row_norms(A: Array) -> Array:
 
 def power_of_two(x: Array) -> Array:
     """The power of two nearest to each entry, and 1 for a zero: scaling by it is exact."""
-    xp = backend_of(x).xp
-    exponent = xp.round(xp.log2(xp.where(x > 0, x, xp.ones_like(x))))
-    return 2.0 ** xp.clip(exponent, -1020.0, 1020.0)
+    backend = backend_of(x)
+    xp = backend.xp
+    if backend.is_numpy:
+        return np.ldexp(1.0, np.round(np.log2(np.where(x > 0, x, 1.0))).clip(-_EXPONENTS, _EXPONENTS).astype(np.int32))
+    exponent = xp.clip(xp.round(xp.log2(xp.where(x > 0, x, xp.ones_like(x)))), -float(_EXPONENTS), float(_EXPONENTS))
+    index = xp.reshape(xp.astype(exponent, xp.int64), (-1,)) + _EXPONENTS
+    return xp.reshape(xp.take(_powers_of_two(backend), index), tuple(x.shape))
+
+
+@functools.cache
+def _powers_of_two(backend: Backend) -> Array:
+    """A table, because a GPU's pow(2, n) need not be exact."""
+    return backend.asarray(np.ldexp(1.0, np.arange(-_EXPONENTS, _EXPONENTS + 1)))
+
+
+def add_to_diagonal(A: Array, shift: complex) -> Array:
+    """A + shift I, which is real if the shift is."""
+    backend = backend_of(A)
+    identity = backend.eye(A.shape[0])
+    return A + (backend.xp.astype(identity, backend.xp.complex128) * shift if shift.imag else identity * shift.real)
 
 
 def unit_scale(A: Array) -> float:

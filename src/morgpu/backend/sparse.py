@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import Array, Backend, to_host
+from .cudss import CudssShiftedSolver, why_unusable
 from .memory import host_memory
-from .superlu import HostFactor
+from .superlu import HostFactor, shifted_name
 
 log = logging.getLogger("morgpu")
 _FACTOR_BUDGET = 5e9  # bytes of cached factors for one system, and at most a quarter of the memory
@@ -53,10 +54,6 @@ class ShiftedSolver(Protocol):
     def factor(self, shift: complex, *, keep: bool = True) -> SparseFactor: ...
 
 
-def shifted_name(shift: complex) -> str:
-    return f"A − ({shift:.6g}) E" if shift else "A"
-
-
 class HostShiftedSolver:
     """SuperLU factors, kept while they fit the budget. Threads that ask for one shift share the work."""
 
@@ -91,8 +88,6 @@ class HostShiftedSolver:
 def shifted_solver(A: Any, E: Any, backend: Backend) -> ShiftedSolver:
     """cuDSS on CuPy where it is installed; else factors on the host, with the dense work on `backend`."""
     if backend.name == "cupy":
-        from .cudss import CudssShiftedSolver, why_unusable
-
         reason = why_unusable()
         if reason is None:
             log.info("sparse solves: cuDSS on the device")

@@ -51,6 +51,10 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)
 
 
+def shifted_name(shift: complex) -> str:
+    return f"A − ({shift:.6g}) E" if shift else "A"
+
+
 class HostFactor:
     """The LU factors of a sparse matrix. Right-hand sides may live on any back end."""
 

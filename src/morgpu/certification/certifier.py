@@ -19,7 +19,7 @@ from ..equations.stability import require_stable
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel
 from ..models.dynamics import Dynamics, check_range
-from ..models.reduced import require_pair
+from ..models.reduced import require_pair, with_valid_alpha
 from . import lazy, storage
 from .certificate import Certificate
 from .enclosure import Enclosure, compress, guide_rows, restricted
@@ -39,7 +39,7 @@ class Certifier:
     """
 
     def __init__(self, fom: LTISystem, rom: ReducedModel, *, horizon: float | None = None) -> None:
-        local = require_pair(fom, rom)
+        local, rom = require_pair(fom, rom), with_valid_alpha(fom, rom)
         if horizon is not None:
             horizon = (
                 None
@@ -106,7 +106,8 @@ class Certifier:
         if self.rom.alpha is None and np.any(input_norm):
             raise InputError(
                 f"input_norm is not zero, but this reduced model ({self.rom.info.method}) has no bound alpha on its "
-                'forced error; use a method that has one, such as "bt-aug" or "bt-irka", or give ReducedModel an alpha'
+                'forced error against this full model; reduce it with a method that has one, such as "bt-aug" or '
+                '"bt-irka", give fit the input norm, or give ReducedModel an alpha'
             )
         if rtol is not None:
             rtol = checks.number("rtol", rtol)

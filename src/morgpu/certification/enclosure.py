@@ -16,7 +16,7 @@ from ..equations.scaling import scale_rows
 from .error_map import ResponseMap
 
 _MAX_GUIDES = 16
-_GUIDE_FLOOR = 1e-4
+_GUIDE_FLOOR = 1e-7
 _WORTH_STAGES = 100_000  # entries of the rows; below this a second stage costs more than it saves
 _FIRST_STAGE = 1e-5  # the tail of the first stage, as a share of ‖F‖
 _WINDOW = 64

@@ -3,7 +3,8 @@
 from functools import cached_property
 
 from ..backend import EPS, Array, backend_of
-from ..backend.linalg import inv, largest, norm, power_of_two, solve
+from ..backend.linalg import add_to_diagonal, inv, largest, norm, power_of_two, solve
+from ..backend.superlu import shifted_name
 from ..errors import SingularError
 from .decay import Decay
 from .expansion import Expansion, Factor, expand_dense
@@ -57,10 +58,7 @@ class DensePencil:
 
     def resolve(self, shift: complex, V: Array | None, W: Array | None) -> tuple[Array, Array]:
         """(A − shift)⁻¹V and (A − shift)⁻ᵀW, each None where its argument is."""
-        xp = self.backend.xp
-        identity = self.backend.eye(self.order)
-        M = self.A - (xp.astype(identity, xp.complex128) * shift if shift.imag else identity * shift.real)
-        name = f"A − ({shift:.6g}) E"
+        M, name = add_to_diagonal(self.A, -shift), shifted_name(shift)
         return (None if V is None else solve(M, V, name), None if W is None else solve(M.T, W, name))
 
     def factor(self, B: Array, *, transposed: bool = False) -> Factor:

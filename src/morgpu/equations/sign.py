@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from .._progress import stage
 from ..backend import EPS, Array, backend_of
-from ..backend.linalg import frobenius, inv, norm, norms, power_of_two, r_factor, row_norms, trim_columns, unit_scale
+from ..backend.linalg import frobenius, inv, norm, power_of_two, r_factor, row_norms, trim_columns, unit_scale
 from ..backend.memory import require_memory
 from ..errors import ConvergenceError, SingularError
 from .products import blockwise
@@ -41,7 +41,10 @@ def require_room(A: Array, order: int, copies: int = _USUAL_STEPS + 6) -> None:
 
 
 def newton_step(A: Array, inverse: Array, scale: Array) -> Array:
-    return A * (0.5 / scale) + inverse * (0.5 * scale)
+    result = inverse * (scale * scale)  # in place from here on: large temporaries cost as much as their pages
+    result += A
+    result *= 0.5 / scale
+    return result
 
 
 class SignIteration:
@@ -76,8 +79,9 @@ class SignIteration:
                 scale = xp.sqrt(frobenius(A) / frobenius(inverse))
                 self.steps.append(Step(scale, inverse))
                 previous, A = A, newton_step(A, inverse, scale)
-                distance, change = norms(A + identity, A - previous)
-                if not math.isfinite(distance) or (distance > 1 and change < 1e-8 * distance):
+                before, distance = distance, norm(A + identity)
+                stalled = distance > 1 and abs(distance - before) < 1e-8 * distance
+                if not math.isfinite(distance) or (stalled and norm(A - previous) < 1e-8 * distance):
                     return False  # settled on a sign matrix other than −I
         return False
 

@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ..backend import EPS, Array, backend_of, checks, to_host
-from ..backend.linalg import frobenius, inv, norm, norms, solve, unit_scale
+from ..backend.linalg import add_to_diagonal, frobenius, inv, norm, norms, solve, unit_scale
 from ..backend.sparse import shifted_solver
 from ..errors import InputError, SingularError
 from .pencil import as_dense, prefers_sparse
@@ -78,13 +78,7 @@ def _solve(A: Any, B: Array, sides: Array) -> tuple[Array, float]:
 
 
 def dense_shifted_solve(A: Array) -> ShiftedSolve:
-    backend = backend_of(A)
-    xp, identity = backend.xp, backend.eye(A.shape[0])
-
-    def shifted(q: complex, rhs: Array) -> Array:
-        return solve(A + (xp.astype(identity, xp.complex128) * q if q.imag else identity * q.real), rhs, "A + qI")
-
-    return shifted
+    return lambda q, rhs: solve(add_to_diagonal(A, q), rhs, "A + qI")
 
 
 def solve_by_schur(shifted: ShiftedSolve, B: Array, sides: Array) -> Array:
@@ -125,7 +119,7 @@ def _solve_by_sign(A: Array, B: Array, C: Array) -> tuple[Array, float] | None:
     a, b = (float(xp.linalg.trace(M)) / M.shape[0] for M in (A, B))
     side = -1.0 if a + b > 0 else 1.0
     for shift in [0.0] * (a * b > 0) + [(a - b) / 2]:
-        left, right = (side * (A - shift * backend.eye(A.shape[0])), side * (B + shift * backend.eye(B.shape[0])))
+        left, right = (side * add_to_diagonal(A, -shift), side * add_to_diagonal(B, shift))
         try:
             found = _sign_sweep(left, right, side * C)
         except SingularError:

@@ -115,7 +115,7 @@ class _Fit:
             limits = limits + (goal.rtol or 0.0) * np.sqrt(to_host(column_squares(coefficients)))
             budget = np.maximum(limits - overhead[working], 1e-2 * limits) / (_MARGIN * slack)
             rom = self._model(coefficients, budget, working, number)
-            rom._training = training
+            rom._training, rom._origin = training, self._fom._fingerprint
             certifier = Certifier(self._fom, rom)
             options = {"tol": goal.tol, "rtol": goal.rtol, "input_norm": goal.input_norm}
             accepted = to_host(certifier.screen(self._X, **options))

@@ -49,7 +49,7 @@ def open_states(path: Path, order: int, layout: str | None, variable: str | None
             checks.check_real(f"the array in {path}", states.dtype)
         else:
             states = checks.real_array(f"the array in {path}", fetch(path, name, entry))
-    return _oriented(path, states[:, None] if states.ndim == 1 else states, order, layout, states.ndim == 1)
+    return _oriented(path, states[:, None] if states.ndim == 1 else states, order, layout)
 
 
 def _choose(path: Path, found: dict[str, Entry], order: int, variable: str | None) -> tuple[str, Entry]:
@@ -69,19 +69,17 @@ def _choose(path: Path, found: dict[str, Entry], order: int, variable: str | Non
     return names[0], found[names[0]]
 
 
-def _oriented(path: Path, states: Any, order: int, layout: str | None, is_vector: bool) -> Any:
+def _oriented(path: Path, states: Any, order: int, layout: str | None) -> Any:
     shape = tuple(states.shape)
-    fits = [name for name, n in zip(LAYOUTS, shape, strict=True) if n == order] if len(shape) == 2 else []
-    if layout is not None and not is_vector:
-        fits = [name for name in fits if name == layout]
-    if not fits:
-        wanted = {"columns": f"({order}, k)", "rows": f"(k, {order})"}.get(
-            layout or "", f"({order}, k) or (k, {order})"
+    if len(shape) != 2 or order not in shape:
+        raise InputError(
+            f"{path} has shape {shape}, but the model has {order} states, so it must be ({order}, k) or (k, {order})"
         )
-        raise InputError(f"{path} has shape {shape}, but the model has {order} states, so it must be {wanted}")
-    if len(fits) == 2 and order > 1:
+    if shape[0] != shape[1] or order == 1:
+        return states if shape[0] == order else states.T
+    if layout is None:
         raise InputError(
             f"{path} is square, {shape}, so its states could be its columns or its rows; "
             "say which with --layout columns or --layout rows (layout= in Python)"
         )
-    return states if fits[0] == "columns" else states.T
+    return states if layout == "columns" else states.T

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from ..backend import EPS, Array, Backend, backend_of, checks, to_host
@@ -67,6 +68,7 @@ class ReducedModel:
         self._alpha = None if alpha is None else checks.number("alpha", alpha)
         self._info = info or ReductionInfo()
         self._training: Array | None = None
+        self._origin: np.ndarray | None = None  # the fingerprint of the system that alpha belongs to
 
     @property
     def free(self) -> LTISystem:
@@ -121,13 +123,14 @@ class ReducedModel:
     def to(self, backend: str | Backend) -> "ReducedModel":
         """This model on "numpy", "cupy", "torch" or "auto"."""
         target = select(backend)
-        if target == self.free._backend:
-            return self
+        return self if target == self.free._backend else self._copy(target, self.alpha)
+
+    def _copy(self, target: Backend, alpha: float | None) -> "ReducedModel":
         free = self.free.to(target)
         forced = free if self.forced is self.free else self.forced
-        moved = ReducedModel(free, forced, self.state_map, self.alpha, info=self.info)
-        moved._training = None if self._training is None else target.asarray(self._training)
-        return moved
+        copy = ReducedModel(free, forced, self.state_map, alpha, info=self.info)
+        copy._training, copy._origin = None if self._training is None else target.asarray(self._training), self._origin
+        return copy
 
     def __repr__(self) -> str:
         alpha = "None" if self.alpha is None else f"{self.alpha:.4g}"
@@ -145,6 +148,14 @@ def require_pair(fom: LTISystem, rom: ReducedModel) -> ReducedModel:
         if theirs != ours:
             raise InputError(f"the reduced model is for a system with {theirs} {what}, but the full model has {ours}")
     return rom.to(fom._backend)
+
+
+def with_valid_alpha(fom: LTISystem, rom: ReducedModel) -> ReducedModel:
+    """`rom`, without its alpha if that was derived for another system than `fom`."""
+    foreign = rom.forced is None and rom.alpha == 0 and fom.inputs > 0
+    if rom._origin is not None and rom.forced is not None:
+        foreign = bool((np.abs(rom._origin - fom._fingerprint) > 1e-12 * rom._origin[:, :1]).any())
+    return rom._copy(rom.free._backend, None) if foreign else rom
 
 
 def dual_rows(Wt: Array, V: Array) -> Array:

@@ -2,12 +2,14 @@
 
 import threading
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..backend import Array, Backend, checks
+from ..backend import HOST, Array, Backend, checks
+from ..backend.linalg import norm
 from ..backend.selection import select
 from ..equations.adi import SlowAdiError
 from ..equations.pencil import check_solver, make_pencil, may_fall_back
@@ -89,6 +91,16 @@ class LTISystem:
         moved = object.__new__(LTISystem)
         moved._build((self.A, self.B, self.C, self.D, self.E), target, self._solver)
         return moved
+
+    @cached_property
+    def _fingerprint(self) -> np.ndarray:
+        """The norm and a random projection of each matrix: enough to tell this system from another."""
+        marks = []
+        for M in (self.A, self.B, self.C, self.D, self.E):
+            place = HOST if M is None or sp.issparse(M) else self._backend
+            y = np.zeros(1) if M is None else M @ place.random(M.shape[1])
+            marks.append([norm(y), float(y @ place.random(y.shape[0], seed=1))])
+        return np.array(marks)
 
     def _with_dynamics(self, work: Callable[[Dynamics], T]) -> T:
         """Run `work` on the shared solver state, again with dense solvers if an automatic ADI fails."""

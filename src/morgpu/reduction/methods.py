@@ -67,7 +67,9 @@ def reduce(
             free = reduce_part(dynamics, source, False, _SPLIT[method], free_order, tol, None)
         return assemble(method, free, forced, X0)
 
-    return fom._with_dynamics(build)
+    rom = fom._with_dynamics(build)
+    rom._origin = fom._fingerprint
+    return rom
 
 
 def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Array:
