@@ -2,6 +2,7 @@
 
 import os
 
+import mpmath
 import numpy as np
 import pytest
 from oracles import KINDS, assert_encloses, exact_errors, hard_system, matrices, stable
@@ -54,6 +55,24 @@ def test_finite_horizon_holds_the_exact_error(kind, solver, seed):
     horizons = [*np.geomspace(1e-8 / abs(poles).max(), 1e3 / abs(poles.real).min(), 7), 1e200]
     for T, truth in zip(horizons, exact_errors(fom, rom, X, horizons), strict=True):
         assert_encloses(Certifier(fom, rom, horizon=T).evaluate(X), truth)
+
+
+@pytest.mark.parametrize("seed", range(2 * len(SEEDS)))
+@pytest.mark.parametrize("solver", ["dense", "sparse"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_alpha_holds_where_the_classical_bound_is_attained(kind, solver, seed):
+    """Truncating one state of a scalar system makes the bound an equality, so only the allowances keep it true."""
+    rng = np.random.default_rng([7, seed])
+    A, B, C, E, _ = hard_system(kind, rng, 3)
+    fom = LTISystem(A, B[:, 0], C[0], E=E, solver=solver)
+    rom = morgpu.reduce(fom, "bt", order=2)
+
+    def dc_gain(system):
+        C, A, B = (mpmath.matrix(M.tolist()) for M in (system.C, system.A, system.B))
+        return (C * A**-1 * B)[0]
+
+    with mpmath.workdps(60):
+        assert abs(dc_gain(fom) - dc_gain(rom.forced)) <= rom.alpha
 
 
 @pytest.mark.parametrize("horizon", [1e-9, 1e-3, 0.7, 1e4])

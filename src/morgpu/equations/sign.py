@@ -58,13 +58,20 @@ class SignIteration:
             converged = self._iterate(A)
         except SingularError:
             converged = False
-        if not converged or not self._probe_energy() * norm(A) < _SUSPICIOUS:
+        self._size = norm(A)
+        if not converged or not self._probe_energy() * self._size < _SUSPICIOUS:
             require_stable(A, name)
         if not converged:
             raise ConvergenceError(
                 f"the sign iteration did not converge for {name}, although its poles look stable: "
                 "it is too close to an unstable model for double precision; add damping or rescale it"
             )
+
+    @property
+    def condition(self) -> float:
+        """The condition number of A, from the root mean squares of its singular values and their inverses."""
+        inverse = self.steps[0].inverse
+        return self._size * norm(inverse) / inverse.shape[0]
 
     def _iterate(self, A: Array) -> bool:
         xp, identity = self._backend.xp, self._backend.eye(A.shape[0])

@@ -47,6 +47,10 @@ class DenseRealisation:
     def __init__(self, pencil: DensePencil, C: Array) -> None:
         self._pencil, self.C = pencil, C
 
+    @property
+    def sign(self) -> SignIteration:
+        return self._pencil.sign
+
     def times(self, V: Array) -> Array:
         return self._pencil.A @ V
 
@@ -81,7 +85,7 @@ class ExpandedRealisation:
         self.is_proved, self.accuracy = expansion.proved, expansion.accuracy
 
     @cached_property
-    def _sign(self) -> SignIteration:
+    def sign(self) -> SignIteration:
         return SignIteration(self._full.S, "the expansion of the full model")
 
     def times(self, V: Array) -> Array:
@@ -101,7 +105,7 @@ class ExpandedRealisation:
 
     def reachable(self, B: Array) -> Array:
         Y = self.enter(B)
-        return self._sign.factor(Y, by_row=False) if Y.shape[0] else Y[:, :0]
+        return self.sign.factor(Y, by_row=False) if Y.shape[0] else Y[:, :0]
 
     def gap(self, B: Array) -> float:
         """A bound on the H∞ distance from the system, with the input matrix B.

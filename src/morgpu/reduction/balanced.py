@@ -15,8 +15,11 @@ def error_bounds(dynamics: Dynamics, balancing: Balancing) -> np.ndarray:
     """Entry n is 2 Σ_{i>n} σᵢ, with allowances for rounding and for what a low-rank factor lacks."""
     tails = np.append(np.cumsum(balancing.sigma[::-1])[::-1], 0.0)
     gap = 0.0 if dynamics.B is None else dynamics.realisation.gap(dynamics.B)
+    rounding = (len(tails) + 8) * balancing.noise
+    if balancing.rank:
+        rounding += 8 * EPS * dynamics.realisation.sign.condition * balancing.sigma[0]
     # The gap counts twice because singular perturbation takes its DC gain from the system itself.
-    return np.asarray(2 * (tails + gap + (len(tails) + 8) * balancing.noise))
+    return np.asarray(2 * (tails + gap + rounding))
 
 
 def alpha(dynamics: Dynamics, balancing: Balancing, order: int, poles: np.ndarray) -> float:
