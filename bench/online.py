@@ -97,11 +97,11 @@ def fit():
     for name in ("default", "tuned"):
         row("`fit`, 10,000 samples, tol = 1e-8", f"one BT in pyMOR, {name}", times["ours"], times[name], 1)
     rom, fitted = found["ours"]
-    passed = fitted.screen(example().samples(10_000, seed=1), 1e-8).mean()
+    result = fitted.evaluate(X, tol=1e-8)
+    simulated = morgpu.cumulated_error(fom, rom, [3.0], x0=X[:, np.argsort(result.delta)[-10:]]).total.max()
+    fact("`fit`, its samples", f"{result.accepted.sum():,} accepted; the ten worst simulate to at most {simulated:.4e}")
+    fact("`fit`, 10,000 fresh samples", f"{fitted.screen(example().samples(10_000, seed=1), 1e-8).mean():.2%} pass")
     order = rom.order - 3
     while not morgpu.Certifier(fom, morgpu.reduce(fom, "bt-aug", order=order, initial_states=X)).screen(X, 1e-8).all():
         order += 1
-    fact(
-        "`fit`",
-        f"order {rom.order}; BT-aug on all the samples needs {order}; {passed:.2%} of 10,000 fresh samples pass",
-    )
+    fact("`fit`, order", f"{rom.order}; BT-aug trained on all the samples needs {order}")

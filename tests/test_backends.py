@@ -295,6 +295,18 @@ def test_factors_made_on_threads_are_freed():
     assert sizes[-1] - sizes[2] < 4 * size
 
 
+def test_the_interpreter_ends_quietly_after_sparse_solves():
+    code = """
+import contextlib, morgpu
+with contextlib.suppress(morgpu.StabilityError):
+    morgpu.solve_lyapunov([[-1, 1], [1, -1]], [1, 0], solver="sparse")
+system = morgpu.examples.penzl()
+print(morgpu.reduce(system, "bt", order=3).order)
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (run.returncode, run.stdout, run.stderr) == (0, "3\n", "")
+
+
 def test_cached_factors_stay_within_their_budget(monkeypatch, small_example, small_certifier):
     monkeypatch.setattr("morgpu.backend.sparse._FACTOR_BUDGET", 3e6)
     fom, x0 = LTISystem(small_example.system.A, None, small_example.system.C), small_example.initial_state(3)

@@ -1,5 +1,5 @@
 import sys
 
-from .cli import main
+from _morgpu_launcher import main
 
 sys.exit(main())

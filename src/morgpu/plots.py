@@ -94,7 +94,10 @@ def certificate(result: Any, *, ax: Any = None) -> Any:
             delta, tol, label = delta / tol, np.array(1.0), r"error $\Delta$ over the sample's tolerance"
     shown = (delta > 0) & np.isfinite(delta)
     if shown.any():
-        bins = np.geomspace(delta[shown].min() / 1.05, delta[shown].max() * 1.05, 50)
+        low, high = np.log(delta[shown].min() / 1.05), np.log(delta[shown].max() * 1.05)
+        step = (high - low) / 49
+        start = low - (low - np.log(tol or 1.0)) % step  # so that no bar straddles the tolerance
+        bins = np.exp(start + step * np.arange(51))
         if result.accepted is None:
             ax.hist(delta[shown], bins=bins, color=BLUE)
         else:

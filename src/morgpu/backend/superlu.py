@@ -24,27 +24,26 @@ class _Owner:
     """
 
     def __init__(self) -> None:
-        self.jobs: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
-        threading.Thread(target=self._serve, daemon=True, name="morgpu-superlu").start()
+        self.jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
+        self.thread = threading.Thread(target=self._serve, daemon=True, name="morgpu-superlu")
+        self.thread.start()
 
     def _serve(self) -> None:
-        while True:
-            self.jobs.get()()
+        while job := self.jobs.get():
+            job()
+            del job
 
 
 _idle: list[_Owner] = []
-_alive: weakref.WeakSet["HostFactor"] = weakref.WeakSet()
 
 
 @atexit.register
-def _drop_all() -> None:
-    """SciPy reports a spurious TypeError if a thread ends while factors that it made are alive."""
-    for factor in list(_alive):
-        factor.drop()
-    for owner in list(_idle):
-        finished = threading.Event()
-        owner.jobs.put(finished.set)
-        finished.wait(5)
+def _retire_owners() -> None:
+    """SciPy reports a spurious TypeError if it is left to the interpreter to end a thread that used SuperLU."""
+    while _idle:
+        owner = _idle.pop()
+        owner.jobs.put(None)
+        owner.thread.join(5)
 
 
 if hasattr(os, "register_at_fork"):
@@ -75,8 +74,7 @@ class HostFactor:
             owner = _idle.pop()
         except IndexError:
             owner = _Owner()
-        self.drop = weakref.finalize(self, owner.jobs.put, slot.clear)
-        _alive.add(self)
+        weakref.finalize(self, owner.jobs.put, slot.clear).atexit = False
         owner.jobs.put(factorise)
         try:
             done.result()

@@ -3,9 +3,7 @@
 import json
 import logging
 import os
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -36,9 +34,7 @@ class _Notices(logging.Handler):
 @contextmanager
 def _session(verbose: bool) -> Iterator[_Notices]:
     log, notices = logging.getLogger("morgpu"), _Notices(verbose)
-    level, on_main = log.level, threading.current_thread() is threading.main_thread()
-    # Unwinding, rather than dying, removes a half-written temporary file.
-    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number)) if on_main else None
+    level = log.level
     log.addHandler(notices)
     log.setLevel(logging.INFO if verbose else logging.WARNING)
     try:
@@ -48,8 +44,6 @@ def _session(verbose: bool) -> Iterator[_Notices]:
     finally:
         log.removeHandler(notices)
         log.setLevel(level)
-        if on_main:
-            signal.signal(signal.SIGTERM, before)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -107,6 +107,11 @@ class Dynamics:
             source.balancings[both] = balance(self._observable, reachable, self.realisation.accuracy)
         return source.balancings[both]
 
+    def hankel_singular_values(self, balancing: Balancing) -> Array:
+        """Without those that only a sparse solver's truncation made."""
+        count = min(balancing.rank, self.pencil.order) if self.pencil.is_sparse else len(balancing.sigma)
+        return self.backend.asarray(balancing.sigma[:count].copy())
+
 
 def check_range(name: str, M: Array) -> None:
     size = largest(M)

@@ -77,7 +77,7 @@ def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Arr
 
     Those beyond the numerical rank of the Gramians are left out.
     """
-    backend = require_system("fom", fom)._backend
+    require_system("fom", fom)
     if initial_states is None and not fom.inputs:
         raise InputError("the system has no input B, so it has no Hankel singular values; pass initial_states")
     X0 = _training_states(fom, "irka", initial_states)
@@ -85,7 +85,7 @@ def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Arr
     def compute(dynamics: Dynamics) -> Array:
         source = dynamics.inputs if X0 is None else dynamics.source(X0)
         assert source is not None
-        return backend.asarray(dynamics.balancing(source, with_inputs=X0 is not None).sigma[: fom.order].copy())
+        return dynamics.hankel_singular_values(dynamics.balancing(source, with_inputs=X0 is not None))
 
     return fom._with_dynamics(compute)
 
@@ -103,7 +103,7 @@ def reduce_part(
     augmented = with_inputs and dynamics.B is not None
     what = "(A, B, C)" if source is dynamics.inputs else "(A, [B X0], C)" if augmented else "(A, X0, C)"
     order = choose_order(dynamics, balancing, order, tol, what)
-    sigma = dynamics.backend.asarray(balancing.sigma[: dynamics.pencil.order].copy())
+    sigma = dynamics.hankel_singular_values(balancing)
     info = ReductionInfo(method, sigma, alpha_is_bound=dynamics.realisation.is_proved)
     is_optimised = method in ("irka", "isrk")
     if is_optimised:
