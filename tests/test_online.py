@@ -53,6 +53,14 @@ def test_one_state_no_states_and_the_zero_state(backend, tiny):
     assert "0 samples" in repr(none)
 
 
+def test_one_state_at_a_time_equals_the_batch(small_certifier, samples):
+    batch = small_certifier.evaluate(samples[:, :40], tol=1e-7)
+    for i in range(40):
+        one = small_certifier.evaluate(samples[:, i], tol=1e-7)
+        assert batch.lower[i] <= one.delta <= batch.upper[i] and one.accepted == batch.accepted[i]
+        assert one.upper - one.lower == pytest.approx(batch.upper[i] - batch.lower[i], rel=1e-3, abs=0)
+
+
 @pytest.mark.parametrize(
     "form",
     [

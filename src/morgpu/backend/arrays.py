@@ -67,7 +67,7 @@ HOST = Backend(numpy_namespace, "cpu")
 
 
 def is_array(x: Any) -> bool:
-    return bool(compat.is_array_api_obj(x)) and not compat.is_dask_array(x)
+    return isinstance(x, np.ndarray) or (bool(compat.is_array_api_obj(x)) and not is_dask(x))
 
 
 def backend_of(*arrays: Any) -> Backend:
@@ -104,4 +104,4 @@ def detached(x: Array) -> Array:
 
 
 def is_dask(x: Any) -> bool:
-    return bool(compat.is_dask_array(x))
+    return not isinstance(x, np.ndarray) and bool(compat.is_dask_array(x))

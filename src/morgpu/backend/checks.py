@@ -23,6 +23,8 @@ def place_of(*matrices: Any) -> Backend:
 
 def real_array(name: str, x: Any) -> Array:
     """`x` as a dense array of real numbers, without a copy or a change of dtype where possible."""
+    if type(x) is np.ndarray and x.dtype.kind == "f":
+        return x
     if is_sparse(x):
         require_memory(8 * math.prod(x.shape), f"{name} as a dense array", "pass fewer columns")
         x = x.toarray()

@@ -39,6 +39,14 @@ def enclose(
     return twins.interval(stage, stage.rows @ X, squares, forced, limit), None
 
 
+@np.errstate(all="ignore")
+def enclose_one(stage: Stage, x: np.ndarray, forced: float, limit: float) -> Bounds:
+    """For one state on the host, in scalars: here the bookkeeping of chunks would cost as much as the product."""
+    x = x.astype(np.float64, copy=False)
+    squares = column_squares(x if stage.weights is None else x * stage.weights)
+    return twins.interval(stage, stage.rows @ x, squares, forced, limit)
+
+
 def _tiled(stage: Stage, X: np.ndarray, picked: np.ndarray | None, known: Products | None) -> Products:
     """rows @ X and the squared norms, reading X from memory once and converting only a tile at a time."""
     order, count = X.shape[0], X.shape[1] if picked is None else len(picked)

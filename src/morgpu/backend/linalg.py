@@ -116,9 +116,10 @@ def spectral_norm(A: Array) -> float:
 
 def column_squares(X: Array) -> Array:
     """The squared norm of each column; on NumPy without a temporary."""
-    backend = backend_of(X)
-    if not backend.is_numpy:
-        return backend.xp.sum(X * X, axis=0)
+    if not isinstance(X, np.ndarray):
+        return backend_of(X).xp.sum(X * X, axis=0)
+    if X.ndim == 1:
+        return X.dot(X)
     if X.strides[0] == X.itemsize and X.shape[0] > 32:
         return np.vecdot(X.T, X.T)
     return np.einsum("ij,ij->j", X, X)

@@ -42,16 +42,16 @@ def perpendicular_rounding(width: int) -> float:
 
 
 def interval(stage: Stage, Y: Array, squares: Array, forced: Array | float, limit: Array | float) -> Bounds:
-    """The interval and the verdict, from Y = stage.rows @ X and the squared norms of the samples."""
+    """The interval and the verdict, from Y = stage.rows @ X and the squared norms of the samples (or of one)."""
     xp = backend_of(Y).xp
     split = stage.guides + stage.drifts
-    head = column_squares(Y[split:, :]) if Y.shape[0] > split else xp.zeros_like(squares)
+    head = column_squares(Y[split:, ...]) if Y.shape[0] > split else xp.zeros_like(squares)
     size = xp.sqrt(squares)
     rounding = stage.slack * size
     if stage.drifts:
-        rounding = rounding + 1.001 * xp.sqrt(column_squares(Y[stage.guides : split, :]))
+        rounding = rounding + 1.001 * xp.sqrt(column_squares(Y[stage.guides : split, ...]))
     if stage.guides:
-        along = Y[: stage.guides, :]
+        along = Y[: stage.guides, ...]
         b = xp.sqrt(column_squares(stage.rest @ along))
         outside = _positive(squares - column_squares(along)) + perpendicular_rounding(stage.rows.shape[1]) * squares
         a = stage.tail * xp.sqrt(outside)

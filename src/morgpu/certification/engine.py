@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend import HOST, Array, Backend, backend_of, checks, is_array, to_host
 from ..backend.chunks import for_each_chunk, host_width, is_by_column
+from ..backend.fused import enclose_one
 from ..errors import InputError
 from .enclosure import Enclosure
 from .online import Chunk, evaluate_chunk
@@ -28,6 +29,11 @@ class Request:
     def fields(self) -> tuple[str, ...]:
         extra = ("accepted", "tol") if self.rtol is not None else () if self.tol is None else ("accepted",)
         return ("delta", "lower", "upper", "total", *extra)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the same numbers apply to every sample."""
+        return self.rtol is None and isinstance(self.forced, float) and not isinstance(self.tol, np.ndarray)
 
     def part(self, columns: slice) -> "Request":
         forced, tol = (v if v is None or isinstance(v, float) else v[columns] for v in (self.forced, self.tol))
@@ -69,6 +75,11 @@ class Engine:
     def evaluate(self, X: Any, request: Request) -> dict[str, Array]:
         backend, home = self._places(X)
         error, count = self._on(backend), X.shape[1]
+        if count == 1 and backend.is_numpy and isinstance(X, np.ndarray) and request.is_plain:
+            limit = math.inf if request.tol is None else request.tol
+            bounds = enclose_one(error.stage(error.first_depth), X[:, 0], request.forced, limit)
+            if not (bounds.unsafe or bounds.coarse):
+                return {name: np.array([getattr(bounds, name)]) for name in request.fields}
         results = {name: _empty(backend, count, name == "accepted") for name in request.fields}
 
         def work(part: Array, columns: slice) -> None:
