@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 from .._progress import stage
 from ..backend import EPS, Array, backend_of
-from ..backend.linalg import frobenius, inv, norm, power_of_two, r_factor, row_norms, trim_columns, unit_scale
+from ..backend.linalg import frobenius, inv, norm, norms, power_of_two, r_factor, row_norms, trim_columns, unit_scale
 from ..backend.memory import require_memory
 from ..errors import ConvergenceError, SingularError
-from .products import blockwise
+from .products import accurate_sum, blockwise
 from .stability import require_stable
 
 MAX_STEPS = 70
@@ -23,6 +23,7 @@ _USUAL_STEPS = 14
 _PROBES = 8
 _SUSPICIOUS = 1e11  # ‖A‖ times the energy of a random state; a pole on the axis gives about 1/eps
 _TRIM_FLOOR = 4 * EPS
+_REFINED = (1e3, 1e12)  # conditions at which refining an inverse is worth its cost, and converges
 
 
 @dataclass(frozen=True)
@@ -47,19 +48,33 @@ def newton_step(A: Array, inverse: Array, scale: Array) -> Array:
     return result
 
 
+def _condition(A: Array, inverse: Array) -> float:
+    return math.prod(norms(A, inverse).tolist()) / A.shape[0]
+
+
+def _refined(A: Array, inverse: Array) -> Array:
+    """The inverse to about working precision, if A is ill-conditioned.
+
+    Each column of a computed inverse belongs to another matrix near A. That costs the small Hankel singular
+    values up to three digits, nearly all in the first step, which takes the root of the condition number.
+    """
+    if not _REFINED[0] < _condition(A, inverse) < _REFINED[1]:
+        return inverse
+    return inverse + inverse @ accurate_sum((-A, inverse), start=backend_of(A).eye(A.shape[0]))[0]
+
+
 class SignIteration:
     """The sequence of inverses of a stable matrix. Making one proves it stable, or raises."""
 
     def __init__(self, A: Array, name: str) -> None:
-        self._backend = backend_of(A)
+        self._A, self._backend = A, backend_of(A)
         self.steps: list[Step] = []
         require_room(A, A.shape[0])
         try:
             converged = self._iterate(A)
         except SingularError:
             converged = False
-        self._size = norm(A)
-        if not converged or not self._probe_energy() * self._size < _SUSPICIOUS:
+        if not converged or not self._probe_energy() * norm(A) < _SUSPICIOUS:
             require_stable(A, name)
         if not converged:
             raise ConvergenceError(
@@ -70,8 +85,7 @@ class SignIteration:
     @property
     def condition(self) -> float:
         """The condition number of A, from the root mean squares of its singular values and their inverses."""
-        inverse = self.steps[0].inverse
-        return self._size * norm(inverse) / inverse.shape[0]
+        return _condition(self._A, self.steps[0].inverse)
 
     def _iterate(self, A: Array) -> bool:
         xp, identity = self._backend.xp, self._backend.eye(A.shape[0])
@@ -82,7 +96,7 @@ class SignIteration:
                 if distance < math.sqrt(EPS):  # here A⁻¹ = −2I − A to rounding
                     self.steps.append(Step(self._backend.zeros() + 1.0, -2.0 * identity - A))
                     return True
-                inverse = inv(A, "A")
+                inverse = inv(A, "A") if k else _refined(A, inv(A, "A"))
                 scale = xp.sqrt(frobenius(A) / frobenius(inverse))
                 self.steps.append(Step(scale, inverse))
                 previous, A = A, newton_step(A, inverse, scale)
