@@ -79,11 +79,33 @@ def test_convection_diffusion(paper_example):
 
 def test_three_term_formula_on_the_sparse_path(small_example):
     fom, x0 = small_example.system, small_example.initial_state(3)
-    coarse, fine = (reduce(fom, "bt-aug", order=n, initial_states=small_example.training_states) for n in (10, 60))
-    expected = Certifier(fom, coarse).evaluate(x0).delta
-    assert literature.three_term_estimate(fom, coarse, x0) == pytest.approx(expected, rel=1e-6)
-    with pytest.raises(MorgpuError, match="negative"):  # rounding decides the sign for each of the 21
-        literature.three_term_estimate(fom, fine, small_example.training_states)
+    rom = reduce(fom, "bt-aug", order=10, initial_states=small_example.training_states)
+    expected = Certifier(fom, rom).evaluate(x0).delta
+    assert literature.three_term_estimate(fom, rom, x0) == pytest.approx(expected, rel=1e-6)
+
+
+def test_three_term_formula_refuses_a_negative_square():
+    """An exact model leaves only rounding, whose sign depends on the BLAS; so take many unrelated ones."""
+    refused = 0
+    for rng in map(np.random.default_rng, range(20)):
+        fom = morgpu.LTISystem(rng.standard_normal((6, 6)) - 6 * np.eye(6), None, rng.standard_normal((6, 6)))
+        V, X = np.linalg.qr(rng.standard_normal((6, 6)))[0], rng.standard_normal((6, 50))
+        rom = morgpu.ReducedModel.from_projection(fom, V, V)
+        negative = np.flatnonzero(literature.three_term_estimate(fom, rom, X, squared=True) < 0)
+        if len(negative):
+            refused += 1
+            with pytest.raises(MorgpuError, match=f"negative Δ² for sample {negative[0]};"):
+                literature.three_term_estimate(fom, rom, X)
+    assert refused
+
+
+@pytest.mark.parametrize("dual", [False, True])
+def test_small_hankel_singular_values_of_the_beam(slicot, dual):
+    """Values 69 to 71 are 4e-8 of the first. These are from a sign iteration with a 64-bit mantissa."""
+    fom = morgpu.load_system(slicot / "beam.mat")
+    fom = morgpu.LTISystem(fom.A.T, fom.C.T, fom.B.T) if dual else fom
+    expected = [9.1723335491e-05, 8.8394827077e-05, 8.8354144103e-05]
+    np.testing.assert_allclose(morgpu.hankel_singular_values(fom)[68:71], expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["beam", "CDplayer", "iss", "pde", "heat-cont"])
