@@ -11,6 +11,7 @@ import scipy.linalg
 
 from ..errors import SingularError
 from .arrays import UNIT, Array, Backend, backend_of, to_host
+from .threads import is_shared
 
 _EXPONENTS = 1020
 # NumPy and SciPy each have a BLAS whose threads spin after a call, so changing between them pays only at this order.
@@ -39,7 +40,8 @@ def _raising(backend: Backend, name: str) -> Iterator[None]:
 
 def inv(A: Array, name: str) -> Array:
     backend = backend_of(A)
-    if backend.is_numpy and A.shape[0] >= _LARGE:  # LAPACK's own inverse; NumPy solves with I, which is slower
+    # LAPACK's own inverse; NumPy solves with I, which is slower.
+    if backend.is_numpy and (A.shape[0] >= _LARGE or (A.shape[0] > 100 and is_shared())):
         lu, pivots, info = scipy.linalg.lapack.dgetrf(A.T)
         if info:
             raise SingularError(f"{name} is singular")
@@ -73,6 +75,8 @@ def r_factor(A: Array) -> Array:
     if min(A.shape) == 0:
         return A[:0, :] if A.shape[0] else A
     if backend.is_numpy:
+        if 100 < min(A.shape) <= 500 and is_shared():  # NumPy would keep the GIL at this size
+            return scipy.linalg.qr(A, mode="raw", check_finite=False)[1]
         return np.linalg.qr(A, mode="r")
     if backend.name == "cupy":
         import cupy

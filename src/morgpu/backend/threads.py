@@ -26,6 +26,11 @@ def cores() -> int:
     return max((library.num_threads for library in _blas().lib_controllers), default=1)
 
 
+def is_shared() -> bool:
+    """Whether the cores are divided among tasks at the moment."""
+    return _busy.locked()
+
+
 @contextmanager
 def _share_of_blas(workers: int) -> Iterator[bool]:
     """Divide the BLAS threads among `workers`. The setting is global, so only one caller gets it."""

@@ -14,6 +14,7 @@ from .._progress import stage
 from ..backend import EPS, Array, backend_of
 from ..backend.linalg import frobenius, inv, norm, norms, power_of_two, r_factor, row_norms, trim_columns, unit_scale
 from ..backend.memory import require_memory
+from ..backend.threads import single_threaded
 from ..errors import ConvergenceError, SingularError
 from .products import accurate_sum, blockwise
 from .stability import require_stable
@@ -70,12 +71,14 @@ class SignIteration:
         self._A, self._backend = A, backend_of(A)
         self.steps: list[Step] = []
         require_room(A, A.shape[0])
-        try:
-            converged = self._iterate(A)
-        except SingularError:
-            converged = False
-        if not converged or not self._probe_energy() * norm(A) < _SUSPICIOUS:
-            require_stable(A, name)
+        # At these orders threads do not speed up an inverse, and would still spin when the factors start.
+        with single_threaded(self._backend.is_numpy and 100 < A.shape[0] <= 500):
+            try:
+                converged = self._iterate(A)
+            except SingularError:
+                converged = False
+            if not converged or not self._probe_energy() * norm(A) < _SUSPICIOUS:
+                require_stable(A, name)
         if not converged:
             raise ConvergenceError(
                 f"the sign iteration did not converge for {name}, although its poles look stable: "
