@@ -129,13 +129,15 @@ class SignIteration:
         size = unit_scale(B)
         Z = compress(B / size, by_row)
         *steps, (_, last) = self._oriented(transposed)
-        for scale, inverse in steps:
-            Z = self._backend.xp.concat(_doubled(Z, scale, inverse), axis=1)
-            # Near the full rank there is little to trim, and a plain QR is much faster.
-            Z = r_factor(Z.T).T if Z.shape[1] > Z.shape[0] else compress(Z, by_row)
-        # The last step's two blocks differ by less than √eps, so their mean serves for both.
-        Z = (Z - blockwise(last, Z)) * 0.5
-        return (compress(Z, by_row) if Z.shape[1] == Z.shape[0] else Z) * (size / math.sqrt(2))
+        # Products and compressions alternate between NumPy's BLAS and SciPy's.
+        with single_threaded(self._backend.is_numpy and 100 < Z.shape[0] < 1000):
+            for scale, inverse in steps:
+                Z = self._backend.xp.concat(_doubled(Z, scale, inverse), axis=1)
+                # Near the full rank there is little to trim, and a plain QR is much faster.
+                Z = r_factor(Z.T).T if Z.shape[1] > Z.shape[0] else compress(Z, by_row)
+            # The last step's two blocks differ by less than √eps, so their mean serves for both.
+            Z = (Z - blockwise(last, Z)) * 0.5
+            return (compress(Z, by_row) if Z.shape[1] == Z.shape[0] else Z) * (size / math.sqrt(2))
 
     def solve_transposed(self, M: Array) -> Array:
         """H with Aᵀ H + H A + M = 0, for a symmetric M of full rank."""
