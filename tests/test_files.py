@@ -262,6 +262,17 @@ def test_saved_certifier_is_whole(backend, tmp_path, method, horizon):
     np.testing.assert_allclose(load_certifier(tmp_path / "rom").evaluate(np.eye(4)).delta, loaded.evaluate(X).delta)
 
 
+def test_a_saved_alpha_stays_with_its_own_system(tmp_path):
+    A, B, C = np.diag([-1.0, -2, -3]), np.ones(3), np.ones(3)
+    fom = LTISystem(A, B, C)
+    rom = morgpu.reduce(fom, "bt", order=2)
+    morgpu.Certifier(fom, rom).save(tmp_path / "rom.npz")
+    loaded = morgpu.load_certifier(tmp_path / "rom.npz").rom
+    assert morgpu.Certifier(LTISystem(A, B, C), loaded).rom.alpha == rom.alpha
+    with pytest.raises(morgpu.InputError, match="no bound alpha"):
+        morgpu.Certifier(LTISystem(A, 2 * B, C), loaded).evaluate(np.zeros(3), input_norm=1.0)
+
+
 def test_a_version_1_file_opens_and_is_still_right():
     """The file is a "bt-bt" model of this system, of orders 2 and 4. It must never be written again."""
     example = morgpu.examples.convection_diffusion(9)

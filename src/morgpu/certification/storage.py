@@ -36,7 +36,7 @@ def write(path: PathLike, contents: Contents) -> None:
     header: dict[str, Any] = {name: getattr(rom.info, name) for name in _FACTS}
     header |= {"alpha": rom.alpha, "shared": rom.forced is rom.free}
     header |= {"is_bound": contents.is_bound, "horizon": contents.horizon}
-    arrays = {name: getattr(rom.info, name) for name in _SPECTRA} | {"state_map": rom.state_map}
+    arrays = {name: getattr(rom.info, name) for name in _SPECTRA} | {"state_map": rom.state_map, "origin": rom._origin}
     for part, system in (("free", rom.free), ("forced", None if header["shared"] else rom.forced)):
         arrays |= {f"{part}_{name}": getattr(system, name, None) for name in "ABCD"}
     for part, enclosure in (("error", contents.error), ("output", contents.output)):
@@ -98,4 +98,5 @@ def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents
     forced = free if header["shared"] else system("forced") if "forced_A" in arrays else None
     facts: dict[str, Any] = {name: header[name] for name in _FACTS} | {name: arrays.get(name) for name in _SPECTRA}
     rom = ReducedModel(free, forced, arrays["state_map"], header["alpha"], info=ReductionInfo(**facts))
+    rom._origin = arrays.get("origin")
     return Contents(enclosure("error"), enclosure("output"), rom, bool(header["is_bound"]), header["horizon"])
