@@ -69,7 +69,7 @@ def test_singular_matrices_raise_on_every_backend(backend):
     for call in (lambda: linalg.inv(A, "M"), lambda: linalg.solve(A, A, "M")):
         with pytest.raises(SingularError, match="M is singular"):
             call()
-    assert not linalg.is_positive_definite(-A)
+    assert linalg.cholesky(-A) is None
 
 
 def test_the_sparse_solver_is_logged(backend, caplog):
@@ -120,7 +120,7 @@ def test_synchronisations_for_each_chunk(crossings, small_certifier, small_examp
     X = backend.asarray(np.tile(small_example.training_states, 20)[:, :320])
     monkeypatch.setattr(chunks, "_device_width", lambda *_: 32)
     small_certifier.evaluate(X, tol=1e-7)
-    assert Counter(sizes) == {32: 10}
+    assert Counter(sizes) == {32: 10, 1: 1}  # and one flag for the whole call: whether any interval is too wide
 
 
 @pytest.mark.parametrize("backend", ["strict", "torch", pytest.param("cupy", marks=pytest.mark.gpu)], indirect=True)
@@ -312,4 +312,4 @@ def test_cached_factors_stay_within_their_budget(monkeypatch, small_example, sma
     fom, x0 = LTISystem(small_example.system.A, None, small_example.system.C), small_example.initial_state(3)
     found = Certifier(fom, small_certifier.rom).evaluate(x0).delta
     assert found == pytest.approx(small_certifier.evaluate(x0).delta, rel=1e-5, abs=0)
-    assert 0 < sum(entry.result().nbytes for entry in fom._dynamics.pencil._solver._cache.values()) <= 3e6
+    assert 0 < sum(entry.result().nbytes for entry in fom._dynamics.structure._solver._cache.values()) <= 3e6

@@ -105,7 +105,7 @@ def test_fit_and_select(run):
         (f"{CERTIFY} --order 99", "numerical rank"),
         (f"{CERTIFY} --order many", "invalid order"),
         (f"{CERTIFY} --tol nan", "--tol must be"),
-        (f"{CERTIFY} --method irka --input-norm 1", "no bound alpha"),
+        (f"{CERTIFY} --method irka --input-norm -1", "input"),
         (f"{CERTIFY} --input-norm X0.npy", "one number for each of 50"),
         (f"{CERTIFY} --out X.npy", "would overwrite"),
         (f"{CERTIFY} --out nowhere/results.csv", "does not exist"),
@@ -175,7 +175,8 @@ def test_simulated_error_stays_below_the_total(beam, method):
     from morgpu.paper.experiments import trained_case
 
     case = trained_case(beam, method)
-    assert case.error.total.max() < case.total and case.error.free[-1, 0] == pytest.approx(case.delta, rel=1e-4)
+    assert case.error.total.max() < case.certified < case.total
+    assert case.error.free[-1, 0] == pytest.approx(case.delta, rel=1e-4)
 
 
 def test_demo_shows_progress_only_on_a_terminal():

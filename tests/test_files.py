@@ -269,8 +269,8 @@ def test_a_saved_alpha_stays_with_its_own_system(tmp_path):
     morgpu.Certifier(fom, rom).save(tmp_path / "rom.npz")
     loaded = morgpu.load_certifier(tmp_path / "rom.npz").rom
     assert morgpu.Certifier(LTISystem(A, B, C), loaded).rom.alpha == rom.alpha
-    with pytest.raises(morgpu.InputError, match="no bound alpha"):
-        morgpu.Certifier(LTISystem(A, 2 * B, C), loaded).evaluate(np.zeros(3), input_norm=1.0)
+    other = morgpu.Certifier(LTISystem(A, 2 * B, C), loaded)
+    assert other.rom.alpha is None and other.alpha > 1 + 1 / 2 + 1 / 3 - rom.alpha
 
 
 def test_a_version_1_file_opens_and_is_still_right():
@@ -300,7 +300,7 @@ def test_damaged_foreign_and_newer_certifiers(tmp_path, rng):
         except InputError as error:
             assert "rom.npz" in str(error)
     changes = [
-        ({"version": 2}, "version 2, which is newer"),
+        ({"version": 3}, "version 3, which is newer"),
         ({"format": "other"}, "not a saved morgpu certifier"),
         ({"error_rows": saved["error_rows"][1:]}, "damaged"),
         ({"error_tails": saved["error_tails"] * np.nan}, "damaged"),

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from conftest import need
-from oracles import assert_encloses, exact_errors, matrices, quadrature_errors
+from oracles import assert_encloses, exact_errors, matrices, quadrature_errors, transfer
 
 import morgpu
 from morgpu import Certifier, InputError, LTISystem, reduce
@@ -31,7 +31,7 @@ def samples(small_example, small_certifier):
 def test_results_live_with_the_samples(backend, tiny, rng):
     (fom, certifier), X = tiny, rng.standard_normal((8, 5))
     norms, truth = rng.uniform(0, 1, 5), exact_errors(fom, certifier.rom, X)[0]
-    expected = certifier.rom.alpha * norms + truth
+    expected = certifier.alpha * norms + truth
     result = certifier.evaluate(backend.asarray(X), input_norm=backend.asarray(norms), tol=expected.mean())
     assert {backend_of(v) for v in (result.delta, result.lower, result.upper, result.total, result.accepted)} == {
         backend
@@ -87,7 +87,7 @@ def test_stages_hold_the_truth_and_stay_narrow(backend, small_example, small_cer
     result = small_certifier.evaluate(backend.asarray(samples))
     assert_encloses(result, truth)
     assert np.all(
-        to_host(result.upper - result.lower) <= 1e-5 * truth + 4 * error.slack * np.linalg.norm(samples, axis=0)
+        to_host(result.upper - result.lower) <= 1e-5 * truth + 4 * error.allowance * np.linalg.norm(samples, axis=0)
     )
     from morgpu.certification.online import Chunk
 
@@ -144,9 +144,9 @@ def test_bad_horizon(tiny, horizon):
 def test_missing_alpha_is_never_taken_as_zero(tiny):
     certifier = Certifier(tiny[0], reduce(tiny[0], "isrk", order=3))
     assert certifier.evaluate(np.ones((8, 2)), input_norm=[0, 0]).total.shape == (2,)
-    for call in (certifier.evaluate, certifier.screen):
-        with pytest.raises(InputError, match="no bound alpha"):
-            call(np.ones((8, 2)), tol=1, input_norm=[0, 1e-300])
+    X, norms = np.zeros((8, 2)), [0, 1e-200]
+    assert certifier.rom.alpha is None and certifier.evaluate(X, input_norm=norms).total[1] > 0
+    assert list(certifier.screen(X, tol=1e-250, input_norm=norms)) == [True, False]
 
 
 def test_alpha_belongs_to_the_system_that_was_reduced(backend, tiny):
@@ -155,8 +155,9 @@ def test_alpha_belongs_to_the_system_that_was_reduced(backend, tiny):
     assert Certifier(same, rom).rom.alpha == rom.alpha
     unforced = reduce(LTISystem(fom.A, None, fom.C), "bt-aug", order=3, initial_states=fom.B)
     for other, model in ((LTISystem(fom.A, 1.001 * fom.B, fom.C), rom), (fom, unforced)):
-        with pytest.raises(InputError, match="no bound alpha"):
-            Certifier(other, model).evaluate(np.ones(8), input_norm=1)
+        certifier = Certifier(other, model)
+        gap = transfer(other, 0) - (0 if model.forced is None else transfer(model.forced, 0))
+        assert certifier.rom.alpha is None and certifier.alpha >= np.linalg.norm(gap, 2)
 
 
 @pytest.mark.parametrize("horizon", [None, 0.3])

@@ -17,7 +17,20 @@ from conftest import ROOT, need
 import morgpu
 
 LAYERS = [
-    *("errors", "_extras", "_progress", "_files", "backend", "plots", "equations", "models", "examples", "interop"),
+    *(
+        "errors",
+        "_extras",
+        "_progress",
+        "_files",
+        "backend",
+        "plots",
+        "equations",
+        "proof",
+        "structures",
+        "models",
+        "examples",
+        "interop",
+    ),
     *("reduction", "certification", "literature", "simulation", "fitting", "io", "paper", "cli", "__main__"),
 ]
 

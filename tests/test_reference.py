@@ -18,10 +18,11 @@ CONVECTION = {12: 1.37292e-6, 18: 8.49225e-8, 24: 2.22170e-8, 30: 2.41357e-9, 42
 def test_trained_beam(backend, beam, beam_training, method, delta, bound, alpha):
     fom, x0 = beam.to(backend), beam_training @ [10, -1]
     rom = reduce(fom, method, order=30, initial_states=beam_training)
-    result = Certifier(fom, rom).evaluate(x0, input_norm=10)
+    certifier = Certifier(fom, rom)
+    result = certifier.evaluate(x0, input_norm=10)
     assert result.is_bound and result.total_is_bound and result.upper - result.lower < 1e-3 * delta
     assert (result.delta, rom.alpha) == pytest.approx((delta, alpha), rel=1e-6)
-    assert result.total == rom.alpha * 10 + result.upper
+    assert result.total == certifier.alpha * 10 + result.upper
     assert literature.three_term_estimate(fom, rom, x0) == pytest.approx(delta, rel=1e-4)
     published = literature.bt_bt_bound if method == "bt-bt" else literature.bt_aug_bound
     assert published(fom, rom, x0) == pytest.approx(bound, rel=1e-5)

@@ -6,16 +6,17 @@ interface. Everything else may change.
 
 from . import examples, interop, literature, plots
 from .certification import Certificate, Certifier, load_certifier
-from .equations.lyapunov import solve_lyapunov
 from .equations.sylvester import solve_sylvester
 from .errors import (
     BackendError,
+    CertificateWarning,
     ConvergenceError,
     ConvergenceWarning,
     FileError,
     InputError,
     MissingExtraError,
     MorgpuError,
+    ProofError,
     SingularError,
     StabilityError,
     TooLargeError,
@@ -33,11 +34,13 @@ from .simulation import (
     input_norm,
     simulate,
 )
+from .structures.lyapunov import solve_lyapunov
 
 __version__ = "0.1.0"
 __all__ = [
     "BackendError",
     "Certificate",
+    "CertificateWarning",
     "Certifier",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -49,6 +52,7 @@ __all__ = [
     "MissingExtraError",
     "MorgpuError",
     "PiecewiseConstant",
+    "ProofError",
     "ReducedModel",
     "ReductionInfo",
     "SingularError",

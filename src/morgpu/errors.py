@@ -15,6 +15,10 @@ class StabilityError(InputError):
     """A model is unstable or marginally stable."""
 
 
+class ProofError(InputError):
+    """A proof was required, and the result would not have one."""
+
+
 class SingularError(MorgpuError, LinAlgError):
     """A matrix or an equation is singular to working precision."""
 
@@ -45,3 +49,7 @@ class TooLargeError(MorgpuError, MemoryError):
 
 class ConvergenceWarning(UserWarning):
     """An optimisation stopped early. Its model is stable and can still be certified."""
+
+
+class CertificateWarning(UserWarning):
+    """A result is not proved, or its interval is too wide for `delta` to mean anything."""

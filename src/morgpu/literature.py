@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from .backend import Array, backend_of, checks, to_host
-from .backend.linalg import column_squares, norm, spectral_norm
+from .backend.linalg import column_squares, norm
 from .certification import Certifier
-from .equations.lyapunov import solve_lyapunov
 from .equations.sylvester import solve_by_schur
 from .errors import InputError, SingularError
 from .models import LTISystem, ReducedModel
 from .models.dynamics import Dynamics
 from .models.reduced import require_pair
+from .proof.rounding import spectral_norm
+from .structures.lyapunov import solve_lyapunov
 
 __all__ = ["bt_aug_bound", "bt_bt_bound", "three_term_estimate"]
 
@@ -32,7 +33,7 @@ def three_term_estimate(fom: LTISystem, rom: ReducedModel, X: Any, *, squared: b
     def terms(dynamics: Dynamics) -> Array:
         U, scaled = dynamics.observability, dynamics.scaled(states)
         cross = solve_by_schur(
-            lambda q, rhs: dynamics.pencil.resolve(-q, None, rhs)[1], free.A, (dynamics.C.T @ free.C)[None, ...]
+            lambda q, rhs: dynamics.structure.resolve(-q, None, rhs)[1], free.A, (dynamics.C.T @ free.C)[None, ...]
         )
         mixed = dynamics.backend.xp.sum((cross[0, ...].T @ scaled) * reduced, axis=0)
         return column_squares(U @ scaled) + 2 * mixed + column_squares(Z.T @ reduced)
@@ -63,7 +64,7 @@ def bt_aug_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float
     rom, sizes = _coefficient_norms(fom, rom, X, "bt-aug")
     X0, order, sigma = rom._training, rom.free.order, fom._backend.asarray(rom.info.hankel_singular_values)
     alpha = 2 * float(to_host(sigma)[order:].sum())
-    full = fom._with_dynamics(lambda d: spectral_norm(d.observability @ d.pencil.times(d.scaled(X0))))
+    full = fom._with_dynamics(lambda d: spectral_norm(d.observability @ d.structure.times(d.scaled(X0))))
     reduced = spectral_norm(sigma[:order, None] ** 0.5 * (rom.free.A @ (rom.state_map @ X0)))
     beta = 3 * 2 ** (-1 / 3) * (full + reduced) ** (1 / 3) * alpha ** (2 / 3)
     return _like(X, (rom.alpha or 0.0) * checks.number("input_norm", input_norm) + beta * sizes)

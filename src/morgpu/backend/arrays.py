@@ -1,11 +1,13 @@
 """Where an array lives, and how it moves."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
 import array_api_compat as compat
 import array_api_compat.numpy as numpy_namespace
 import numpy as np
+import scipy.sparse as sp
 
 from ..errors import InputError
 
@@ -101,6 +103,26 @@ def to_host(x: Any) -> np.ndarray:
 def detached(x: Array) -> Array:
     """`x` outside any autograd graph: results are written in place, which autograd refuses."""
     return x.detach() if compat.is_torch_array(x) else x
+
+
+def frozen(x: Any) -> Any:
+    """`x`, which nobody else holds, made read-only where its kind of array allows that."""
+    if sp.issparse(x):
+        x.data, x.indices, x.indptr = map(frozen, (x.data, x.indices, x.indptr))
+    elif isinstance(x, np.ndarray):
+        x = x if x.base is None else x.copy(order="K")
+        x.flags.writeable = False
+        return x.view()  # the flag of a view of a read-only array cannot be set again
+    return x
+
+
+def guarded(x: Any) -> Any:
+    """A frozen array to hand out: a copy, where it could not be made read-only."""
+    if sp.issparse(x):
+        return copy.copy(x)  # the same read-only buffers, in an object whose attributes are its own
+    if x is None or isinstance(x, np.ndarray):
+        return x
+    return backend_of(x).xp.asarray(x, copy=True)
 
 
 def is_dask(x: Any) -> bool:

@@ -9,7 +9,10 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from .arrays import HOST, Array, Backend, backend_of, detached, is_array, to_host
+from .linalg import largest
 from .memory import require_memory
+
+_RANGE = 1e60  # squares, and the moments of the decay, must stay within double precision
 
 
 def is_sparse(x: Any) -> bool:
@@ -125,6 +128,13 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
     return float(x)
 
 
+def horizon(value: Any) -> float | None:
+    """A positive time, or None for all time."""
+    if value is None or (np.ndim(value) == 0 and value == math.inf):
+        return None
+    return number("horizon", value, positive=True)
+
+
 def count(name: str, value: Any) -> int:
     try:
         whole = 0 if isinstance(value, bool) else operator.index(value)
@@ -133,3 +143,9 @@ def count(name: str, value: Any) -> int:
     if whole < 1:
         raise InputError(f"{name} must be a positive integer, not {value!r}")
     return whole
+
+
+def check_range(name: str, M: Array) -> None:
+    size = largest(M)
+    if size and not 1 / _RANGE <= size <= _RANGE:
+        raise InputError(f"the largest entry of {name} is {size:.1e}; change units to bring it within 1e±60")

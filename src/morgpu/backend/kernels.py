@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, backend_of
-from .twins import PRECISION, SAFE_SQUARES, Bounds, Stage, perpendicular_rounding
+from .twins import PRECISION, Bounds, Stage, perpendicular_rounding
 
 MAX_ORDER = 64
 OPTIONS = ("--std=c++17",)
@@ -62,8 +62,8 @@ def enclose(stage: Stage, X: Array, Y: Array, forced: Any, limit: Any) -> Bounds
         "enclose_by_column" if abs(X.strides[0]) <= abs(X.strides[1]) else "enclose_by_row",
         count,
         *(X, order, count, *_strides(X), _packed(stage.weights)),
-        *(Y, Y.shape[0], *_strides(Y), stage.guides, stage.drifts, _packed(stage.rest)),
-        *(float(stage.tail), float(stage.slack), perpendicular_rounding(order), PRECISION, *SAFE_SQUARES),
+        *(Y, Y.shape[0], *_strides(Y), stage.guides, stage.allowance_rows, _packed(stage.rest)),
+        *(float(stage.tail), float(stage.allowance), perpendicular_rounding(order), PRECISION, *stage.safe_squares),
         *(*_each_or_all(forced), *_each_or_all(limit), values, flags),
     )
     return Bounds(values[0], values[1], values[2], values[3], flags[0], values[4], flags[1], flags[2])

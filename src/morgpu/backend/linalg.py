@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from ..errors import SingularError
-from .arrays import UNIT, Array, Backend, backend_of, to_host
+from .arrays import Array, Backend, backend_of, to_host
 from .threads import is_shared
 
 _EXPONENTS = 1020
@@ -59,14 +59,15 @@ def solve(A: Array, B: Array, name: str) -> Array:
         return xp.linalg.solve(xp.astype(A, dtype, copy=False), xp.astype(B, dtype, copy=False))
 
 
-def is_positive_definite(S: Array) -> bool:
+def cholesky(S: Array) -> Array | None:
+    """The lower Cholesky factor of S, or None where the method breaks down."""
     backend = backend_of(S)
     try:
         with _raising(backend, "the matrix"):
             factor = backend.xp.linalg.cholesky(S)
     except SingularError:
-        return False
-    return math.isfinite(norm(factor))
+        return None
+    return factor if math.isfinite(norm(factor)) else None
 
 
 def r_factor(A: Array) -> Array:
@@ -94,28 +95,34 @@ def frobenius(A: Array) -> Array:
 
 
 def norm(A: Array) -> float:
-    """The Frobenius norm, on the host."""
-    return float(frobenius(A))
+    """The Frobenius norm, on the host, also where the squares of the entries overflow or vanish."""
+    with np.errstate(over="ignore"):
+        return _in_range(A, float(frobenius(A)))
 
 
 def norms(*arrays: Array) -> np.ndarray:
     """The Frobenius norms of several arrays, with one wait for the device."""
-    return to_host(backend_of(*arrays).xp.stack([frobenius(A) for A in arrays]))
+    with np.errstate(over="ignore"):
+        sizes = to_host(backend_of(*arrays).xp.stack([frobenius(A) for A in arrays]))
+        return np.array([_in_range(A, size) for A, size in zip(arrays, sizes.tolist(), strict=True)])
+
+
+def _in_range(A: Array, size: float) -> float:
+    if 1e-140 < size < 1e140 or not 0 < (top := largest(A)) < math.inf:
+        return size
+    return top * float(frobenius(A / top))
+
+
+def norm_from_sums(A: Array) -> float:
+    """√(‖A‖₁‖A‖∞), which is at least ‖A‖₂."""
+    xp, magnitudes = backend_of(A).xp, abs(A)
+    return math.sqrt(largest(xp.sum(magnitudes, axis=0))) * math.sqrt(largest(xp.sum(magnitudes, axis=1)))
 
 
 def largest(A: Array) -> float:
     """The largest magnitude of an entry; 0 for an empty array."""
     xp = backend_of(A).xp
     return float(xp.max(xp.abs(A))) if math.prod(A.shape) else 0.0
-
-
-def spectral_norm(A: Array) -> float:
-    """An upper bound on ‖A‖₂ that is tight to rounding, from the smaller Gram matrix."""
-    if min(A.shape) == 0:
-        return 0.0
-    gram = A @ A.T if A.shape[0] <= A.shape[1] else A.T @ A
-    top = largest(backend_of(A).xp.linalg.eigvalsh(gram))
-    return math.sqrt(top * (1 + 4 * math.prod(A.shape) * UNIT))
 
 
 def column_squares(X: Array) -> Array:
@@ -131,6 +138,16 @@ def column_squares(X: Array) -> Array:
 
 def row_norms(A: Array) -> Array:
     return backend_of(A).xp.sqrt(column_squares(A.T))
+
+
+def safe_row_norms(A: Array) -> Array:
+    """As `row_norms`, also where the squares of the largest entries overflow or vanish."""
+    with np.errstate(over="ignore"):
+        sizes = row_norms(A)
+    if 1e-60 < largest(sizes) < 1e140:
+        return sizes
+    scale = unit_scale(A)
+    return row_norms(A / scale) * scale
 
 
 def power_of_two(x: Array) -> Array:

@@ -97,10 +97,10 @@ class HostFactor:
             solution = lu.solve(host, trans)
         return backend_of(rhs).asarray(solution)
 
-    def is_positive_definite(self) -> bool:
-        """For a symmetric matrix factorised without pivoting: whether every pivot is positive."""
+    def symmetric_factors(self) -> tuple[Any, Any] | None:
+        """L and U of a symmetric matrix, if its rows and columns were ordered alike and every pivot is positive."""
         lu = self._slot[0]
-        return bool(np.array_equal(lu.perm_r, lu.perm_c) and (lu.U.diagonal() > 0).all())
+        return (lu.L, U) if np.array_equal(lu.perm_r, lu.perm_c) and ((U := lu.U).diagonal() > 0).all() else None
 
 
 def _options(M: Any, pivoting: bool) -> dict[str, Any]:

@@ -14,13 +14,18 @@ SAFE_SQUARES = (1e-80, 1e80)  # squared norms of states for which no square over
 class Stage:
     """The leading rows of an enclosure, and what stands in for the others."""
 
-    rows: Array  # guides, drift rows, rows of F
+    rows: Array  # guides, allowance rows, rows of F
     guides: int
-    drifts: int
+    allowance_rows: int
     rest: Array  # |rest Tᵀx| is the norm that the other rows give the part of x along the guides
     tail: float  # their gain on the part outside the guides
-    slack: float
+    allowance: float
     weights: Array | None
+    is_ordinary: bool = True  # if not, its results need scaling, and every sample is marked unsafe
+
+    @property
+    def safe_squares(self) -> tuple[float, float]:
+        return SAFE_SQUARES if self.is_ordinary else (1.0, 0.0)
 
 
 class Bounds(NamedTuple):
@@ -44,11 +49,11 @@ def perpendicular_rounding(width: int) -> float:
 def interval(stage: Stage, Y: Array, squares: Array, forced: Array | float, limit: Array | float) -> Bounds:
     """The interval and the verdict, from Y = stage.rows @ X and the squared norms of the samples (or of one)."""
     xp = backend_of(Y).xp
-    split = stage.guides + stage.drifts
+    split = stage.guides + stage.allowance_rows
     head = column_squares(Y[split:, ...]) if Y.shape[0] > split else xp.zeros_like(squares)
     size = xp.sqrt(squares)
-    rounding = stage.slack * size
-    if stage.drifts:
+    rounding = stage.allowance * size
+    if stage.allowance_rows:
         rounding = rounding + 1.001 * xp.sqrt(column_squares(Y[stage.guides : split, ...]))
     if stage.guides:
         along = Y[: stage.guides, ...]
@@ -62,7 +67,8 @@ def interval(stage: Stage, Y: Array, squares: Array, forced: Array | float, limi
     upper = high + rounding
     total = forced + upper
     coarse = high - low > PRECISION * delta + rounding
-    unsafe = ~((squares >= SAFE_SQUARES[0]) & (squares <= SAFE_SQUARES[1]))
+    least, most = stage.safe_squares
+    unsafe = ~((squares >= least) & (squares <= most))
     return Bounds(delta, _positive(low - rounding), upper, total, total <= limit, rounding, coarse, unsafe)
 
 

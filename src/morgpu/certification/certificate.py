@@ -1,7 +1,8 @@
 """The result of the online step."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ class Certificate:
     total           alpha * input_norm + upper
     accepted        total <= tol, or None with no tolerance
     is_bound        whether the interval is proved; if not, a small part of its width is estimated
-    total_is_bound  whether `total` is proved too, which for a nonzero input depends on alpha
+    total_is_bound  whether `total` is proved too, which for a nonzero input depends on `Certifier.alpha`
     tol             the tolerance that was applied: a number, one for each sample, or None
     """
 
@@ -35,6 +36,7 @@ class Certificate:
     is_bound: bool
     total_is_bound: bool = True
     tol: Any = None
+    _inspect: Callable[[Array, Array], None] | None = field(default=None, repr=False)  # lazy results, once computed
 
     def compute(self) -> "Certificate":
         """For a Dask array of samples: the results, from one pass over them. Otherwise the certificate itself."""
@@ -43,6 +45,8 @@ class Certificate:
         dask = require("dask", "dask", "a lazy certificate")
         *arrays, tol = dask.compute(*(getattr(self, name) for name in COLUMNS), self.tol)
         delta, lower, upper, total, accepted = arrays
+        if self._inspect is not None:
+            self._inspect(np.atleast_1d(delta), np.atleast_1d(upper))
         return Certificate(delta, lower, upper, total, accepted, self.is_bound, self.total_is_bound, tol)
 
     def to_pandas(self) -> Any:

@@ -1,7 +1,7 @@
 """The online step over all the samples."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..backend import HOST, Array, Backend, backend_of, checks, is_array, to_hos
 from ..backend.chunks import for_each_chunk, host_width, is_by_column
 from ..backend.fused import enclose_one
 from ..errors import InputError
-from .enclosure import Enclosure
+from ..proof.enclosure import Enclosure
 from .online import Chunk, evaluate_chunk
 from .screening import PILOT, screen_chunk, screening_depths
 
@@ -24,6 +24,7 @@ class Request:
     rtol: float | None
     first: int = 0  # the number of the first sample, for error messages
     workers_backend: str = "auto"  # what the workers of a cluster compute on
+    proved: bool = True  # whether `total` will be
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -37,25 +38,28 @@ class Request:
 
     def part(self, columns: slice) -> "Request":
         forced, tol = (v if v is None or isinstance(v, float) else v[columns] for v in (self.forced, self.tol))
-        return Request(forced, tol, self.rtol, self.first + columns.start, self.workers_backend)
+        return replace(self, forced=forced, tol=tol, first=self.first + columns.start)
 
 
 @dataclass
 class Engine:
-    """The enclosures of the error and, for relative tolerances, of the output; with copies where samples live."""
+    """The enclosures of the error and, for relative tolerances, of the output; with copies where samples live.
+
+    With a horizon, `ceiling` encloses the error over all time, which is the better upper bound for some samples.
+    """
 
     error: Enclosure
     output: Enclosure | None = None
-    _copies: dict[tuple[Backend, bool], Enclosure] = field(default_factory=dict, repr=False)
+    ceiling: Enclosure | None = None
+    _copies: dict[tuple[Backend, Enclosure], Enclosure] = field(default_factory=dict, repr=False)
 
-    def _on(self, backend: Backend, of_output: bool = False) -> Enclosure:
-        original = self.output if of_output else self.error
+    def _on(self, backend: Backend, original: Enclosure | None) -> Enclosure:
         assert original is not None
         if backend == backend_of(original.rows):
             return original
-        if (backend, of_output) not in self._copies:
-            self._copies[backend, of_output] = original.to(backend)
-        return self._copies[backend, of_output]
+        if (backend, original) not in self._copies:
+            self._copies[backend, original] = original.to(backend)
+        return self._copies[backend, original]
 
     def _places(self, X: Any) -> tuple[Backend, Backend]:
         """Where to compute, and where the results go. Only CuPy takes samples from the host."""
@@ -68,13 +72,41 @@ class Engine:
         forced, limit = (v if isinstance(v, float) else backend.asarray(v) for v in (request.forced, limit))
         if request.rtol is not None:
             parts = (Chunk(X[:, piece], request.first + piece.start) for piece in pieces or [slice(0, X.shape[1])])
-            sizes = backend.xp.concat([evaluate_chunk(self._on(backend, True), part).lower for part in parts])
+            sizes = backend.xp.concat([evaluate_chunk(self._on(backend, self.output), part).lower for part in parts])
             limit = limit + request.rtol * sizes
         return Chunk(X, request.first, forced, limit)
 
     def evaluate(self, X: Any, request: Request) -> dict[str, Array]:
+        found = self._evaluate(self.error, X, request)
+        if self.ceiling is not None:
+            xp, whole = (
+                backend_of(found["upper"]).xp,
+                self._evaluate(self.ceiling, X, Request(request.forced, None, None)),
+            )
+            found |= {name: xp.minimum(found[name], whole["upper"]) for name in ("delta", "upper")}
+            found["total"] = xp.minimum(found["total"], whole["total"])
+            if "accepted" in found:
+                limit = found.get("tol", request.tol)
+                limit = limit if isinstance(limit, float) else backend_of(found["total"]).asarray(limit)
+                found["accepted"] = found["total"] <= limit
+        return found
+
+    def screen(self, X: Any, request: Request) -> Array:
+        accepted = self._screen(self.error, X, request)
+        if self.ceiling is None or bool(backend_of(accepted).xp.all(accepted)):
+            return accepted
+        if request.rtol is not None:
+            return self.evaluate(X, request)["accepted"]
+        return accepted | self._screen(self.ceiling, X, request)
+
+    def output_norms(self, X: Any) -> Array:
+        """Upper bounds on the L2 norms of the samples' own free responses."""
+        assert self.output is not None
+        return self._evaluate(self.output, X, Request(0.0, None, None))["upper"]
+
+    def _evaluate(self, enclosure: Enclosure, X: Any, request: Request) -> dict[str, Array]:
         backend, home = self._places(X)
-        error, count = self._on(backend), X.shape[1]
+        error, count = self._on(backend, enclosure), X.shape[1]
         if count == 1 and backend.is_numpy and isinstance(X, np.ndarray) and request.is_plain:
             limit = math.inf if request.tol is None else request.tol
             bounds = enclose_one(error.stage(error.first_depth), X[:, 0], request.forced, limit)
@@ -91,16 +123,16 @@ class Engine:
         for_each_chunk(X, work, backend, error.rows.shape[0], "certifying")
         return results if home == backend else {name: home.asarray(v) for name, v in results.items()}
 
-    def screen(self, X: Any, request: Request) -> Array:
+    def _screen(self, enclosure: Enclosure, X: Any, request: Request) -> Array:
         backend, home = self._places(X)
-        error, count = self._on(backend), X.shape[1]
+        error, count = self._on(backend, enclosure), X.shape[1]
         depths = []
         if count >= 4 * PILOT and error.width * error.first_depth >= 20_000:
             columns = slice(count // 2, count // 2 + PILOT)
             pilot = self._chunk(backend.asarray(X[:, columns]), request.part(columns))
             depths = screening_depths(error, pilot, gather_cost=20 if is_by_column(X) else 100)
         if not depths:
-            return self.evaluate(X, request)["accepted"]
+            return self._evaluate(enclosure, X, request)["accepted"]
         accepted, rows = _empty(backend, count, True), error.rows.shape[0]
         # Later stages see few samples, so several chunks of `evaluate` go together to keep their products wide.
         width = host_width(X, rows) if backend.is_numpy else count
@@ -113,11 +145,13 @@ class Engine:
         return home.asarray(accepted)
 
     def to(self, backend: Backend) -> "Engine":
-        return Engine(self._on(backend), None if self.output is None else self._on(backend, True))
+        output, ceiling = (e and self._on(backend, e) for e in (self.output, self.ceiling))
+        return Engine(self._on(backend, self.error), output, ceiling)
 
     def portable(self, with_output: bool) -> "Engine":
         """A copy on the host with nothing cached, for other processes."""
-        return Engine(self.error.to(HOST), self.output.to(HOST) if with_output and self.output else None)
+        output, ceiling = (e and e.to(HOST) for e in (self.output if with_output else None, self.ceiling))
+        return Engine(self.error.to(HOST), output, ceiling)
 
 
 def _empty(backend: Backend, count: int, boolean: bool) -> Array:

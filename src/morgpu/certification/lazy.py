@@ -25,7 +25,9 @@ class Shipment:
         return self._token
 
     def __sizeof__(self) -> int:  # so that the scheduler knows what a move costs
-        return sum(e.rows.nbytes for e in (self._engine.error, self._engine.output) if e is not None)
+        return sum(
+            e.rows.nbytes for e in (self._engine.error, self._engine.output, self._engine.ceiling) if e is not None
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Shipment, (self._engine.portable(True) if self._ready else self._engine, self._backend)

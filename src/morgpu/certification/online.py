@@ -11,7 +11,10 @@ from ..backend.fused import Products, enclose
 from ..backend.linalg import power_of_two
 from ..backend.twins import Bounds
 from ..equations.scaling import scale_rows
-from .enclosure import Enclosure
+from ..errors import InputError
+from ..proof.enclosure import Enclosure
+
+_LEAST_NORMAL = 1e-290  # below this, converting a wider type may lose more than one rounding
 
 
 @dataclass(frozen=True)
@@ -84,25 +87,32 @@ def evaluate_chunk(enclosure: Enclosure, chunk: Chunk) -> Bounds:
 
 
 def _rescaled(enclosure: Enclosure, chunk: Chunk) -> Bounds:
-    """Bounds for states whose squares overflow or vanish, from copies scaled to unit size."""
+    """Bounds for states at the ends of the range, where squares overflow or vanish, from copies of unit size."""
     backend = backend_of(chunk.X)
     xp, picked = backend.xp, chunk.picked
     assert picked is not None
     X = chunk.X[:, picked] if backend.is_numpy else xp.take(chunk.X, backend.asarray(picked), axis=1)
-    X = xp.astype(X, xp.float64)
+    is_nonzero, X = to_host(xp.any(X != 0, axis=0)), xp.astype(X, xp.float64)
     tops = xp.max(xp.abs(X), axis=0)
     if not bool(xp.all(xp.isfinite(X))):
         host = to_host(X)
         column, row = np.argwhere(~np.isfinite(host.T))[0]
         raise checks.non_finite(f"sample {chunk.first + picked[column]}", host[row, column], (int(row),))
+    if (lost := is_nonzero & (to_host(tops) < _LEAST_NORMAL) & (chunk.X.dtype != xp.float64)).any():
+        raise InputError(
+            f"sample {chunk.first + picked[np.argmax(lost)]} is too small for double precision; rescale it"
+        )
     scale = power_of_two(tops)
     again = power_of_two(xp.max(xp.abs(scale_rows(X / scale, enclosure.weights)), axis=0))
     unit, _ = enclose(enclosure.stage(enclosure.depth), X / scale / again, 0.0, math.inf)
+    exponents = np.frexp(to_host(scale))[1] + np.frexp(to_host(again))[1] - 2 + enclosure.exponent
     with np.errstate(over="ignore", under="ignore"):
-        delta, lower, upper, rounding = (v * again * scale for v in (unit.delta, unit.lower, unit.upper, unit.rounding))
-        tiny = xp.astype(tops > 0, xp.float64) * 1e-322  # what scaling back may have rounded away
-        largest = xp.full_like(lower, np.finfo(float).max)
-        lower, upper = xp.minimum(xp.maximum(lower - tiny, xp.zeros_like(lower)), largest), upper + tiny
+        delta, lower, upper, rounding = (
+            np.ldexp(to_host(v), exponents) for v in (unit.delta, unit.lower, unit.upper, unit.rounding)
+        )
+        tiny = is_nonzero * 1e-322  # what scaling back may have rounded away
+        lower, upper = np.clip(lower - tiny, 0.0, np.finfo(float).max), upper + tiny
+        delta, lower, upper, rounding = map(backend.asarray, (delta, lower, upper, rounding))
         total = chunk.forced + upper
     no = xp.zeros_like(unit.unsafe)
     return Bounds(delta, lower, upper, total, total <= chunk.limit, rounding, no, no)

@@ -8,7 +8,7 @@ from ..backend import Array, backend_of, to_host
 from ..backend.linalg import column_squares
 from ..backend.twins import PRECISION, Bounds, interval
 from ..equations.scaling import scale_rows
-from .enclosure import Enclosure
+from ..proof.enclosure import Enclosure
 from .online import Chunk, evaluate_chunk, put
 
 PILOT = 96
@@ -53,7 +53,7 @@ def screening_depths(enclosure: Enclosure, pilot: Chunk, gather_cost: float) -> 
 
     `gather_cost` is that of reading a sample again, in rows of the product.
     """
-    full, top = enclosure.first_depth, enclosure.guides + enclosure.drifts
+    full, top = enclosure.first_depth, enclosure.guides + enclosure.allowance_rows
     backend = backend_of(pilot.X)
     X = backend.xp.astype(pilot.X, backend.xp.float64, copy=False)
     depths = [depth for depth in range(-top % 8, int(0.7 * full), 8) if top + depth]

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from .._progress import shown_on
-from ..errors import MorgpuError
+from ..errors import CertificateWarning, MorgpuError
 from .parser import make_parser
 
 
@@ -22,8 +22,11 @@ class _Notices(logging.Handler):
         self._verbose = verbose
 
     def add(self, message: object, *_: object) -> None:
+        topic = str(message).partition(" (")[0]  # each block of samples repeats a notice, with its own figures
         if self._verbose:
             print(f"morgpu: {message}", file=sys.stderr)
+        elif "too wide" in topic and any(held.startswith(topic) for held in self.held):
+            return
         elif str(message) not in self.held:
             self.held.append(str(message))
 
@@ -40,6 +43,7 @@ def _session(verbose: bool) -> Iterator[_Notices]:
     try:
         with warnings.catch_warnings(), shown_on(sys.stderr):
             warnings.showwarning = notices.add  # type: ignore[assignment]
+            warnings.simplefilter("always", CertificateWarning)  # no setting of Python's may hide a missing proof
             yield notices
     finally:
         log.removeHandler(notices)

@@ -18,12 +18,12 @@ from ..backend import HOST, Array, Backend, to_host
 from ..backend.linalg import column_squares
 from ..backend.selection import select, survey, synchronise
 from ..certification import Certifier
-from ..equations.lyapunov import solve_lyapunov
 from ..equations.sylvester import solve_sylvester
 from ..errors import BackendError
 from ..models import LTISystem
 from ..reduction import reduce
 from ..simulation import simulate
+from ..structures.lyapunov import solve_lyapunov
 from . import arguments
 from .report import Report
 

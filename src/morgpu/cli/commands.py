@@ -32,7 +32,7 @@ def _reduced(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
     method = args.method or ("bt" if training is None and fom.inputs else "bt-aug")
     start = time.perf_counter()
     rom = reduction.reduce(fom, method, order=args.order, tol=args.hankel_tol, initial_states=training)
-    certifier = Certifier(fom, rom, horizon=args.horizon)
+    certifier = Certifier(fom, rom, horizon=args.horizon, require_proof=args.require_proof)
     report.model(certifier, time.perf_counter() - start)
     return certifier
 
@@ -56,6 +56,8 @@ def _certify_all(args: Namespace, certifier: Certifier, X: Any, norms: Any, repo
         results = blocks.on_cluster(certifier, X, request, args.scheduler, args.backend)
     else:
         results = blocks.locally(certifier, X, request)
+    if np.any(norms):
+        report.add("input", f"error at most {certifier.alpha:.4g} times its L2 norm", certified_alpha=certifier.alpha)
     tally, start = Tally(), time.perf_counter()
     with blocks.csv_writer(out, ",".join(("sample", *COLUMNS))) as write:
         for result in results:
@@ -76,7 +78,7 @@ def certify(args: Namespace) -> Report:
         ]
         if options:
             raise InputError(f"{args.model} is already reduced, so --{options[0].replace('_', '-')} does not apply")
-        certifier = load_certifier(args.model, backend=here)
+        certifier = load_certifier(args.model, backend=here, require_proof=args.require_proof)
         X = arguments.states(args, args.samples, certifier._engine.error.width)
         norms = arguments.input_norm(args, X.shape[1])
         report.model(certifier)
@@ -114,7 +116,14 @@ def fit(args: Namespace) -> Report:
     norms = arguments.input_norm(args, X.shape[1])
     try:
         _, certifier = fitting.fit(
-            fom, X, args.tol, rtol=args.rtol, share=args.share, max_order=args.max_order, input_norm=norms
+            fom,
+            X,
+            args.tol,
+            rtol=args.rtol,
+            share=args.share,
+            max_order=args.max_order,
+            input_norm=norms,
+            require_proof=args.require_proof,
         )
     except fitting.FitError as error:  # beside --out, which may hold a model that does pass
         best = args.out.with_suffix(f".best{args.out.suffix}")
@@ -131,7 +140,10 @@ def fit(args: Namespace) -> Report:
 def select(args: Namespace) -> Report:
     """For each sample, pick the smallest of several saved models that is certified."""
     arguments.check_early(args)
-    report, certifiers = Report(), [load_certifier(path, backend=args.backend) for path in args.models]
+    report, certifiers = (
+        Report(),
+        [load_certifier(path, backend=args.backend, require_proof=args.require_proof) for path in args.models],
+    )
     X = arguments.states(args, args.samples, certifiers[0]._engine.error.width)
     norms = np.broadcast_to(arguments.input_norm(args, X.shape[1]), X.shape[1:])
     labels = [*((str(path), c.rom.order) for path, c in zip(args.models, certifiers, strict=True)), ("", "")]

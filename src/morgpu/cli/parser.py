@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..backend.selection import NAMES
-from ..equations.pencil import SOLVERS
 from ..errors import InputError
 from ..io.states import LAYOUTS
 from ..reduction import METHODS
+from ..structures.choice import SOLVERS
 from . import benchmark, commands, showcase
 
 _STATUS = "exit status: 0 all accepted (or no tolerance), 1 some not accepted, 2 bad input or a failed solve"
@@ -76,6 +76,12 @@ def _solver(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--solver", choices=SOLVERS, default="auto", help="default: by size and fill")
 
 
+def _proof(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--require-proof", action="store_true", help="fail instead of giving a result that is not proved"
+    )
+
+
 def _plot(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE", help="also write a plot (.png, .pdf or .svg)")
 
@@ -113,7 +119,7 @@ def make_parser() -> argparse.ArgumentParser:
         "rom.npz --samples states.h5 --rtol 1e-3 --out results.csv --plot errors.png",
         "rom.npz --samples states.zarr --tol 0.5 --scheduler tcp://127.0.0.1:8786 --out results.csv",
     ]
-    parser = command(commands.certify, examples, _samples, _reduction, _files, _backend, _solver, _plot)
+    parser = command(commands.certify, examples, _samples, _reduction, _files, _proof, _backend, _solver, _plot)
     parser.add_argument(
         "model", type=Path, metavar="MODEL", help=f"{_MODEL}; or a file from `morgpu reduce` or `morgpu fit`"
     )
@@ -123,9 +129,9 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     examples = ["beam.mat --train typical.npy --order 30 --out rom.npz", "beam.mat --order 20 --out rom.mat"]
-    reduce = command(commands.reduce, examples, _reduction, _files, _backend, _solver, _plot)
+    reduce = command(commands.reduce, examples, _reduction, _files, _proof, _backend, _solver, _plot)
     examples = ["beam.mat --samples states.npy --rtol 1e-3 --out rom.npz"]
-    fit = command(commands.fit, examples, _samples, _files, _backend, _solver, _plot)
+    fit = command(commands.fit, examples, _samples, _files, _proof, _backend, _solver, _plot)
     fit.add_argument("--share", type=float, default=1.0, help="the share of the samples to accept (default: 1)")
     fit.add_argument("--max-order", type=int, metavar="N", help="give up beyond this order")
     for parser in (reduce, fit):
@@ -139,7 +145,7 @@ def make_parser() -> argparse.ArgumentParser:
         )
 
     examples = ["small.npz large.npz --samples states.npy --tol 0.5 --out choice.csv"]
-    parser = command(commands.select, examples, _samples, _files, _backend)
+    parser = command(commands.select, examples, _samples, _files, _proof, _backend)
     parser.add_argument(
         "models", type=Path, nargs="+", metavar="ROM", help="files from `morgpu reduce` or `morgpu fit`"
     )

@@ -78,7 +78,7 @@ class Tally:
             where = "their own tolerances" if self._tol[0].ndim else f"tolerance {self._tol[0]:g}"
             report.add("accepted", f"{accepted:,} of {self.count:,} at {where}", rejected=self.count - accepted)
             report.status = int(accepted < self.count)
-        proofs = {(True, True): "proved", (True, False): "proved for the initial state; the input's part is estimated"}
+        proofs = {(True, True): "proved", (True, False): "proved for the initial state; the input's part is not proved"}
         text = proofs.get(self._proof, "not proved: their allowance is estimated")
         report.add("bounds", text, is_bound=self._proof[0], total_is_bound=self._proof[1])
 

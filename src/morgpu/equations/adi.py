@@ -9,24 +9,21 @@ A complex shift takes its conjugate along, at the cost of one complex solve.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
 from .._progress import stage
-from ..backend import EPS, UNIT, Array, to_host
+from ..backend import EPS, Array, to_host
 from ..backend.linalg import column_squares, norm, norms, unit_scale
 from ..backend.sparse import SparseFactor
 from ..backend.threads import cores, run_all
 from ..errors import ConvergenceError, SingularError
-from .expansion import Factor
-from .rows import RowStore, left_vectors, tail_norms
+from .rows import Factor, RowStore, left_vectors, tail_norms
 from .shifts import greedy_shifts
-
-if TYPE_CHECKING:
-    from .sparse import SparsePencil
+from .sparse import SparsePencil
 
 MAX_STEPS = 1500
 _REQUIRED = 1e-7  # of ‖R‖, so 1e-14 of the Lyapunov residual; less than this is a failure
@@ -39,6 +36,20 @@ class SlowAdiError(ConvergenceError):
     """ADI failed where the dense solver may succeed."""
 
 
+class Part(NamedTuple):
+    """A step on some columns: R before and after it, and for each of its one or two blocks Y and the rows X = EᵀY."""
+
+    before: Array
+    after: Array
+    solved: list[Array]
+    rows: list[Array]
+
+
+class Step(NamedTuple):
+    shift: complex
+    parts: list[Part]
+
+
 def step_model(shift: complex) -> tuple[np.ndarray, np.ndarray]:
     """The block S and the vector g that a shift adds to the expansion."""
     if not shift.imag:
@@ -46,34 +57,29 @@ def step_model(shift: complex) -> tuple[np.ndarray, np.ndarray]:
     return np.array([[-2 * shift.real, abs(shift)], [-abs(shift), 0]]), np.array([2 * math.sqrt(shift.real), 0])
 
 
-def step_reach(shift: complex) -> float:
-    """A bound on the gain of g (sI − S)⁻¹. The other steps are all-pass, so it holds up to the output."""
-    return math.sqrt((4 if shift.imag else 2) / shift.real)
-
-
 class Adi:
-    """One run on (A, B), or on (Aᵀ, B). Results are in units of `scale`, a power of two.
+    """One run on (A, B), or on (Aᵀ, B). It starts from R with B ≈ `scale` R directionsᵀ, and works in those units.
 
-    A run on Aᵀ is for a certificate: it keeps every column of the residual and sums, in `rounding`,
-    what the solves' own residuals add to it. A run on A drops columns as they converge.
+    A run on A drops columns of R as they converge, and sums their norms in `dropped`; one on Aᵀ keeps
+    them all. Without `keep`, only the latest rows of the factor are stored.
     """
 
-    def __init__(self, pencil: "SparsePencil", B: Array, *, transposed: bool, tolerance: float) -> None:
+    def __init__(
+        self, pencil: SparsePencil, B: Array, *, transposed: bool, tolerance: float, keep: bool = True
+    ) -> None:
         self._pencil, self._backend = pencil, pencil.backend
-        self._transposed, self._tolerance = transposed, tolerance
+        self._transposed, self._tolerance, self._keep = transposed, tolerance, keep
         self.scale = unit_scale(B)
         B = B / self.scale
         self._start = norm(B)
         rotation = left_vectors(B.T)
-        self._R, self.dropped = _leading((rotation.T @ B.T).T, 8 * EPS * self._start)
-        self.directions = rotation[:, : self._R.shape[1]]
-        self.rounding = 4 * (B.shape[1] + 2) ** 1.5 * UNIT * self._start
-        self.residual = norm(self._R)
+        self.R, self.dropped = _leading((rotation.T @ B.T).T, 8 * EPS * self._start)
+        self.directions = rotation[:, : self.R.shape[1]]
+        self.residual = norm(self.R)
         self.size = 0.0  # ‖Z‖
-        self.static = 0.0  # the rounding of Z itself
         self.shifts: list[complex] = []
-        self.steps = 0
-        self.store = RowStore(self._backend, pencil.order, 90 * self._R.shape[1], tolerance)
+        self._count = 0  # a complex shift counts twice
+        self.store = RowStore(self._backend, pencil.order, (90 if keep else 8) * self.R.shape[1], tolerance)
 
     @property
     def accuracy(self) -> float:
@@ -81,30 +87,38 @@ class Adi:
         left = (self.residual + self.dropped) / self._reference() if self.size else 0.0
         return min(left, _REQUIRED) + 8 * self._tolerance
 
-    def run(self) -> Factor:
+    def steps(self, good_enough: Callable[[], float] = float) -> Iterator[Step]:
+        """Step until the residual meets the tolerance, or is below `good_enough()`. Raise if it does not get there."""
         required_at, best = 0, (math.inf, 0)
         with stage("observability Gramian" if self._transposed else "controllability Gramian") as report:
             schedule = self._schedule()
-            while self.residual > self._target():
+            while self.residual > max(self._tolerance * self._reference(), good_enough()):
                 relative = self.residual / self._start
                 report(math.log(relative) / math.log(self._tolerance))
-                best = (relative, self.steps) if relative < best[0] / 2 else best
-                required_at = required_at or (self.steps if relative < _REQUIRED else 0)
-                stuck = self.steps >= MAX_STEPS or self.steps - best[1] > _PATIENCE or relative > 1e12
-                if required_at and (stuck or self.steps > 2.5 * required_at + 20):
-                    break
+                best = (relative, self._count) if relative < best[0] / 2 else best
+                required_at = required_at or (self._count if relative < _REQUIRED else 0)
+                stuck = self._count >= MAX_STEPS or self._count - best[1] > _PATIENCE or relative > 1e12
+                if required_at and (stuck or self._count > 2.5 * required_at + 20):
+                    return
                 if stuck:
                     raise self._failure()
-                self.step(next(schedule))
-        factor = self.store.factor((self.residual + self.dropped) * self.scale)
+                yield self._step(next(schedule))
+
+    def run(self, good_enough: float = 0.0) -> "Adi":
+        for _ in self.steps(lambda: good_enough):
+            pass
+        return self
+
+    def required(self) -> float:
+        """The residual above which a run has failed."""
+        return _REQUIRED * self._start
+
+    def factor(self) -> Factor:
+        """The factor in the units of B. This ends the run."""
+        factor = self.store.factor()
         if self.scale != 1:
             factor.rows[...] *= self.scale
         return factor
-
-    def _target(self) -> float:
-        """For a certificate, steps far below the rounding would narrow nothing."""
-        floor = min(self.rounding / 2, _REQUIRED * self._start) if self._transposed else 0.0
-        return max(self._tolerance * self._reference(), floor)
 
     def _reference(self) -> float:
         """What the residual must be small beside: the right-hand side, and the factor at the slowest pole."""
@@ -119,62 +133,58 @@ class Adi:
             if self.residual > before * max(_GOOD_CYCLE ** len(known), spectrum.promised):
                 break
         while True:
-            cost = spectrum.factor_cost / (self._R.shape[1] + 2)
-            for shift in greedy_shifts(*self.projection(), known, cost, 1e-6 * spectrum.slowest):
+            cost = spectrum.factor_cost / (self.R.shape[1] + 2)
+            for shift in greedy_shifts(*self._projection(), known, cost, 1e-6 * spectrum.slowest):
                 if shift not in known:
                     known.append(shift)
                 yield shift
 
-    def projection(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _depth(self) -> int:
+        """A deep space resolves many lightly damped poles; it grows with the run, while its cost allows."""
+        affordable = min(max(400_000 // self._pencil.order, 16), 400)
+        return max(6 * self.R.shape[1], min(affordable, self.store.height * 2 // 3 + 12))
+
+    def _projection(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What `greedy_shifts` needs, on the span of the residual and the latest rows of the factor."""
         xp = self._backend.xp
-        # A deep space resolves many lightly damped poles; it grows with the run, while its cost allows.
-        affordable = min(max(400_000 // self._pencil.order, 16), 400)
-        depth = max(6 * self._R.shape[1], min(affordable, self.store.height * 2 // 3 + 12))
-        Q = xp.linalg.qr(xp.concat([self._R, self.store.last(depth).T], axis=1))[0]
+        Q = xp.linalg.qr(xp.concat([self.R, self.store.last(self._depth()).T], axis=1))[0]
         if self._transposed:
             mapped = self._pencil.stiffness(self._pencil.solve_mass(Q, transposed=True), transposed=True)
         else:
             mapped = self._pencil.times(Q)
         H = to_host(Q.T @ mapped)
-        return H, to_host(Q.T @ self._R), to_host(mapped.T @ mapped) - H.T @ H
+        return H, to_host(Q.T @ self.R), to_host(mapped.T @ mapped) - H.T @ H
 
-    def step(self, shift: complex) -> None:
+    def _step(self, shift: complex) -> Step:
         """The columns are independent, so groups of them advance side by side."""
-        backend, (order, width) = self._backend, self._R.shape
+        backend, (order, width) = self._backend, self.R.shape
         groups = min(width, cores()) if backend.is_numpy and order * width >= _WORTH_THREADS else 1
         edges = [width * i // groups for i in range(groups + 1)]
         blocks = 2 if shift.imag else 1
+        if not self._keep:
+            self.store.forget(2 * self._depth())
         rows, R = self.store.reserve(blocks * width), backend.empty(width, order)
         try:
             factor = self._pencil.shifted(shift)
             tasks = [partial(self._advance, shift, factor, rows, R, *pair) for pair in itertools.pairwise(edges)]
-            residual, added, defect, spread, stray = np.linalg.norm(run_all(tasks, backend), axis=0)
+            parts = run_all(tasks, backend)
+            residual, added = norms(R, rows).tolist()
         except SingularError:
             residual = math.nan
         if not math.isfinite(residual):
             self.store.height -= blocks * width
             raise self._failure(shift)
-        gain = float(step_model(shift)[1][0])
-        own = 8 * UNIT * (2 * abs(shift) * added + gain * self.residual) + 5 * abs(shift) * stray
-        self.rounding += float(step_reach(shift) * (defect + spread + own))
-        self.static = math.hypot(self.static, stray + 4 * UNIT * added)
-        self._R, self.residual, self.size = R.T, float(residual), math.hypot(self.size, added)
+        self.R, self.residual, self.size = R.T, residual, math.hypot(self.size, added)
         self.shifts.append(shift)
-        self.steps += blocks
+        self._count += blocks
         if not self._transposed and len(self.shifts) % 4 == 0 and width > 1:
             self._deflate()
+        return Step(shift, parts)
 
-    def _advance(
-        self, shift: complex, factor: SparseFactor, rows: Array, new: Array, start: int, stop: int
-    ) -> np.ndarray:
-        """Fill in the columns from `start` to `stop` of the new rows and residual.
-
-        Return the norms of these two and of the solve's residual, and bounds on the rounding of AᵀY and EᵀY.
-        """
-        pencil, xp, R = self._pencil, self._backend.xp, self._R[:, start:stop]
-        S, g = step_model(shift)
-        gain = float(g[0])
+    def _advance(self, shift: complex, factor: SparseFactor, rows: Array, new: Array, start: int, stop: int) -> Part:
+        """Fill in the columns from `start` to `stop` of the new rows and residual."""
+        pencil, xp, R = self._pencil, self._backend.xp, self.R[:, start:stop]
+        gain = float(step_model(shift)[1][0])
         V = factor.solve(R if self._transposed else pencil.mass(R), self._transposed)
         if shift.imag:
             imaginary = xp.imag(V) / shift.imag
@@ -185,30 +195,21 @@ class Adi:
         for i, X in enumerate(blocks):
             rows[i * new.shape[0] + start : i * new.shape[0] + stop, :] = X.T
         new[start:stop, :] = (R - gain * blocks[0]).T
-        parts = [[new[start:stop, :]], blocks]
-        if self._transposed:
-            defects = [pencil.stiffness(Y, transposed=True) for Y in solved]
-            defects[0] += gain * R
-            for j, i in zip(*np.nonzero(S), strict=True):
-                defects[i] += float(S[j, i]) * blocks[j]
-            parts += [defects, [Y * pencil.stiffness_rounding for Y in solved]]
-            parts += [[Y * pencil.mass_rounding for Y in solved]] if pencil.has_mass else []
-        sizes = iter(norms(*itertools.chain(*parts)))
-        return np.pad([math.hypot(*itertools.islice(sizes, len(part))) for part in parts], (0, 5 - len(parts)))
+        return Part(R, new[start:stop, :].T, solved, blocks)
 
     def _deflate(self) -> None:
         xp = self._backend.xp
-        rotation = xp.flip(xp.linalg.eigh(self._R.T @ self._R)[1], axis=1)
-        self._R, dropped = _leading((rotation.T @ self._R.T).T, 0.2 * self._tolerance * self._reference())
+        rotation = xp.flip(xp.linalg.eigh(self.R.T @ self.R)[1], axis=1)
+        self.R, dropped = _leading((rotation.T @ self.R.T).T, 0.2 * self._tolerance * self._reference())
         self.dropped += dropped
-        self.residual = norm(self._R)
+        self.residual = norm(self.R)
 
     def _failure(self, suspect: complex | None = None) -> ConvergenceError:
         """Raise the instability if there is one; else return the error for a run that is too slow."""
-        guesses = np.linalg.eigvals(self.projection()[0])
+        guesses = np.linalg.eigvals(self._projection()[0])
         self._pencil.find_instability(guesses if suspect is None else np.append(guesses, suspect))
         return SlowAdiError(
-            f"ADI did not converge for {self._pencil.name}: after {self.steps} steps the relative residual is "
+            f"ADI did not converge for {self._pencil.name}: after {self._count} steps the relative residual is "
             f"{(self.residual / self._start) ** 2:.1e}; its Gramian has no low rank, as with many lightly damped "
             'poles, or it is unstable; try solver="dense"'
         )
@@ -219,15 +220,3 @@ def _leading(R: Array, floor: float) -> tuple[Array, float]:
     tails = tail_norms(to_host(column_squares(R)))
     keep = int(np.argmax(tails <= floor))
     return R[:, :keep], float(tails[keep])
-
-
-def expansion_model(shifts: list[complex]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """S and g with S + Sᵀ + g gᵀ = 0 whose states are the rows that `shifts` gave, and each state's reach."""
-    models = [step_model(shift) for shift in shifts]
-    g = np.concatenate([np.zeros(0), *(gain for _, gain in models)])
-    S = -np.triu(np.outer(g, g))
-    start = 0
-    for block, _ in models:
-        S[start : start + len(block), start : start + len(block)] = block
-        start += len(block)
-    return S, g, np.array([step_reach(shift) for shift in shifts for _ in range(1 + bool(shift.imag))])

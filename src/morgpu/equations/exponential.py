@@ -5,18 +5,11 @@ import math
 import numpy as np
 
 from ..backend import Array, backend_of
-from ..backend.linalg import largest, norm, r_factor
+from ..backend.linalg import norm, norm_from_sums, r_factor
 
 _REACH = 0.5  # ‖A‖h on the lowest rung
 TAYLOR_TERMS = 15  # 0.5¹⁵/15! is below the rounding
 _GAUSS = np.polynomial.legendre.leggauss(8)
-
-
-def rate(A: Array) -> float:
-    """A bound on ‖A‖₂ from the largest row and column sums."""
-    xp = backend_of(A).xp
-    magnitudes = xp.abs(A)
-    return math.sqrt(largest(xp.sum(magnitudes, axis=0))) * math.sqrt(largest(xp.sum(magnitudes, axis=1)))
 
 
 def taylor_increment(A: Array, X: Array, t: Array | float, terms: int = TAYLOR_TERMS) -> Array:
@@ -69,7 +62,7 @@ def first_rung(A: Array, step: float, terms: int = TAYLOR_TERMS) -> Rung:
 
 def halvings(A: Array, span: float) -> int:
     """How often `span` must be halved for the Taylor series to be exact over it."""
-    size = rate(A)
+    size = norm_from_sums(A)
     return max(0, math.ceil(math.log2(size) + math.log2(span / _REACH))) if size and span else 0
 
 

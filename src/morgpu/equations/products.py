@@ -1,9 +1,10 @@
 """Special matrix products: blockwise ones, and sums accurate enough that a residual is not rounding noise."""
 
 import math
+from typing import NamedTuple
 
-from ..backend import UNIT, Array, backend_of
-from ..backend.linalg import power_of_two, row_norms
+from ..backend import Array, backend_of
+from ..backend.linalg import power_of_two
 
 
 def blockwise(M: Array, X: Array) -> Array:
@@ -14,42 +15,64 @@ def blockwise(M: Array, X: Array) -> Array:
     return xp.reshape(M @ xp.reshape(X, (M.shape[1], X.shape[0] // M.shape[1] * X.shape[1])), tuple(X.shape))
 
 
-def accurate_sum(*pairs: tuple[Array, Array], start: Array = 0.0) -> tuple[Array, Array]:
-    """start + Σ L R over `pairs` to about 20 more bits, and a bound on the error of each entry.
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """The rounded sum, and exactly what its rounding lost (Knuth)."""
+    total = a + b
+    virtual = total - a
+    return total, (a - (total - virtual)) + (b - virtual)
+
+
+class SplitSum(NamedTuple):
+    """A sum of products, with the only parts of it that were rounded."""
+
+    value: Array
+    small_products: list[tuple[Array, Array]]
+    carries: list[Array]
+
+
+def split_sum(*pairs: tuple[Array, Array], start: Array | None = None) -> SplitSum:
+    """start + Σ L R over `pairs`, to about 20 more bits than a plain sum has.
 
     Each factor is split into a head so short that products of heads are exact, and a tail
     (Ozaki's scheme). The heads' sum is compensated, so only the tails' products round.
     """
-    heads = start
-    tails: Array = 0.0
-    bound: Array = 0.0
+    heads, tails, small_products, carries = start, [], [], []
     for left, right in pairs:
         left_head, right_head = _heads(left, right)
         left_tail, right_tail = left - left_head, right - right_head
-        exact = left_head @ right_head
-        total = heads + exact
-        virtual = total - heads
-        lost = (heads - (total - virtual)) + (exact - virtual)
-        heads, tails = total, tails + (lost + (left_head @ right_tail + left_tail @ right))
-        size = _cauchy_schwarz(left_head, right_tail) + _cauchy_schwarz(left_tail, right)
-        bound = bound + (left.shape[1] + 2 * len(pairs) + 2) * UNIT * (size + abs(lost))
-    result = heads + tails
-    return result, bound + UNIT * abs(result)
+        exact, tail = left_head @ right_head, left_head @ right_tail + left_tail @ right
+        if heads is None:
+            heads = exact
+        else:
+            heads, carry = two_sum(heads, exact)
+            carries.append(carry)
+            tail += carry
+        tails.append(tail)
+        small_products += [(left_head, right_tail), (left_tail, right)]
+    return SplitSum(sum(tails[1:], tails[0]) + heads, small_products, carries)
 
 
 def split_pair(left: Array, right: Array) -> list[tuple[Array, Array]]:
-    """Pairs whose products sum to left @ right, and give `accurate_sum` another 20 bits."""
+    """Pairs whose products sum to left @ right, and give `split_sum` another 20 bits."""
     left_head, right_head = _heads(left, right)
     return [(left_head, right_head), (left_head, right - right_head), (left - left_head, right)]
 
 
+def head_bits(terms: int) -> int:
+    """How long heads may be, for a sum of this many of their products to be exact."""
+    return (51 - math.ceil(math.log2(max(terms, 1)))) // 2
+
+
+def thirds(A: Array, axis: int, bits: int) -> tuple[Array, Array, Array]:
+    """Two heads and a tail that sum to A exactly. Each head has one grid along `axis`."""
+    first = _head(A, axis, bits)
+    second = _head(A - first, axis, bits)
+    return first, second, (A - first) - second
+
+
 def _heads(left: Array, right: Array) -> tuple[Array, Array]:
-    bits = (51 - math.ceil(math.log2(max(left.shape[1], 1)))) // 2
+    bits = head_bits(left.shape[1])
     return _head(left, 1, bits), _head(right, 0, bits)
-
-
-def _cauchy_schwarz(left: Array, right: Array) -> Array:
-    return row_norms(left)[:, None] * row_norms(right.T)
 
 
 def _head(A: Array, axis: int, bits: int) -> Array:

@@ -1,16 +1,42 @@
 """Wide matrices: ordering their rows by weight, and collecting them in bounded memory."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import UNIT, Array, Backend, backend_of, to_host
+from ..backend import Array, Backend, backend_of, to_host
 from ..backend.linalg import column_squares, norm, r_factor
-from .expansion import Factor
 
 _PANEL_ENTRIES = 1 << 19
 COMPRESS_ABOVE = 1 << 30  # bytes of collected rows
 _GROWTH = 96  # rows collected between two compressions
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A Gramian factor Zᵀ = mixing @ rows."""
+
+    rows: Array
+    mixing: Array | None = None
+
+    def combine(self, X: Array) -> Array:
+        """mixing @ X."""
+        return X if self.mixing is None else self.mixing @ X
+
+    def pull(self, M: Array) -> Array:
+        """M @ mixing."""
+        return M if self.mixing is None else M @ self.mixing
+
+
+class Compression(NamedTuple):
+    """Rows of norm `size` were multiplied by rotationᵀ, and the last of them, of norm `dropped`, left out."""
+
+    rotation: Array
+    mixing_norm: float  # before it was multiplied by the rotation
+    size: float
+    dropped: float
 
 
 def panels(height: int, width: int) -> Iterator[slice]:
@@ -57,7 +83,7 @@ def shortened(factor: Factor, floor: float) -> Factor:
     small = sketch(factor.rows, sketch_width(factor.rows.shape[0]))
     U = left_vectors(small)
     U = U[:, : max(1, int(np.argmax(tail_norms(to_host(column_squares(small.T @ U))) <= floor)))]
-    return Factor(U.T @ factor.rows, factor.combine(U), factor.missing)
+    return Factor(U.T @ factor.rows, factor.combine(U))
 
 
 def stacked_product(coefficients: Array, blocks: Sequence[Array], columns: slice) -> Array:
@@ -72,7 +98,7 @@ def stacked_product(coefficients: Array, blocks: Sequence[Array], columns: slice
 
 
 class RowStore:
-    """The rows of a growing factor. A large one is compressed in place, and `dropped` bounds the loss."""
+    """The rows of a growing factor. A large one is compressed in place, and `compressions` tell the loss."""
 
     def __init__(self, backend: Backend, width: int, expected: int, tolerance: float) -> None:
         self._backend, self._tolerance = backend, tolerance
@@ -80,7 +106,7 @@ class RowStore:
         self._buffer = backend.empty(min(expected, 8 * self._limit), width)
         self._mixing: Array | None = None
         self.height = 0
-        self.dropped = 0.0
+        self.compressions: list[Compression] = []
 
     def reserve(self, count: int) -> Array:
         """A view of `count` new rows, for the caller to fill."""
@@ -96,6 +122,13 @@ class RowStore:
 
     def last(self, count: int) -> Array:
         return self._buffer[max(self.height - count, 0) : self.height, :]
+
+    def forget(self, keep: int) -> None:
+        """Free all but the last `keep` rows, once there are twice as many. The store then gives no factor."""
+        self._limit = max(self._limit, 4 * keep)
+        if self.height >= 2 * keep:
+            self._buffer[:keep, :] = self.last(keep)
+            self.height = keep
 
     def _current_mixing(self) -> Array | None:
         if self._mixing is None:
@@ -119,10 +152,10 @@ class RowStore:
         keep = int(np.argmax(tails <= self._tolerance * size))
         mixing = self._current_mixing()
         self._mixing = (U if mixing is None else mixing @ U)[:, :keep]
-        self.dropped += float(tails[keep]) + 4 * self.height**1.5 * UNIT * size
+        self.compressions.append(Compression(U, 1.0 if mixing is None else norm(mixing), size, float(tails[keep])))
         self.height, self._limit = keep, max(self._limit, keep + _GROWTH)
 
-    def factor(self, missing: float) -> Factor:
+    def factor(self) -> Factor:
         if self._mixing is not None:
             self._compress()
-        return Factor(self.last(self.height), self._mixing, missing)
+        return Factor(self.last(self.height), self._mixing)

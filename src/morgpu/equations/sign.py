@@ -16,7 +16,7 @@ from ..backend.linalg import frobenius, inv, norm, norms, power_of_two, r_factor
 from ..backend.memory import require_memory
 from ..backend.threads import single_threaded
 from ..errors import ConvergenceError, SingularError
-from .products import accurate_sum, blockwise
+from .products import blockwise, split_sum
 from .stability import require_stable
 
 MAX_STEPS = 70
@@ -61,11 +61,11 @@ def _refined(A: Array, inverse: Array) -> Array:
     """
     if not _REFINED[0] < _condition(A, inverse) < _REFINED[1]:
         return inverse
-    return inverse + inverse @ accurate_sum((-A, inverse), start=backend_of(A).eye(A.shape[0]))[0]
+    return inverse + inverse @ split_sum((-A, inverse), start=backend_of(A).eye(A.shape[0])).value
 
 
 class SignIteration:
-    """The sequence of inverses of a stable matrix. Making one proves it stable, or raises."""
+    """The sequence of inverses of a stable matrix. Making one raises if the matrix does not look stable."""
 
     def __init__(self, A: Array, name: str) -> None:
         self._A, self._backend = A, backend_of(A)
@@ -116,7 +116,7 @@ class SignIteration:
         for k, step in enumerate(self.steps):
             mix = self._backend.random(2 * _PROBES, _PROBES, seed=k + 1) / math.sqrt(_PROBES)
             V = xp.concat(_doubled(V, step.scale, step.inverse), axis=1) @ mix
-        return norm(V) ** 2 / (2 * order * _PROBES)
+        return min(norm(V), 1e150) ** 2 / (2 * order * _PROBES)
 
     def _oriented(self, transposed: bool) -> Iterator[tuple[Array, Array]]:
         return ((step.scale, step.inverse.T if transposed else step.inverse) for step in self.steps)

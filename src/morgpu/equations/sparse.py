@@ -1,7 +1,6 @@
 """A sparse pencil, seen as the scaled standard form ẋ = E⁻¹A x without ever forming it."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,25 +8,20 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, onenormest
 
-from ..backend import EPS, UNIT, Array, Backend, to_host
-from ..backend.linalg import norm, r_factor, unit_scale
+from ..backend import EPS, Array, Backend, to_host
+from ..backend.linalg import norm, unit_scale
 from ..backend.sparse import SparseFactor, SparseOperator, shifted_solver
 from ..backend.superlu import HostFactor
 from ..backend.threads import run_all
 from ..errors import SingularError
-from .adi import Adi, expansion_model
-from .allowance import Allowance
-from .dense import DensePencil, singular_mass
-from .expansion import Expansion, Factor
+from .dense import DensePencil
+from .mass import singular_mass
 from .scaling import balancing_weights, combined, mass_weights
 from .shifts import damping, real_cycle
-from .spectrum import nearby_pole, norm_bound, proved_minimum, ritz_values
+from .spectrum import nearby_pole, norm_bound, ritz_values
 from .stability import instability, margin, require_stable
 
-DENSE_CHECK_LIMIT = 2500  # up to this order dense algebra proves what dissipativity does not
-_ALWAYS_CHECK = 500
-_EXPANSION_TOLERANCE = 1e-12
-_FACTOR_TOLERANCE = 1e-8  # of the residual factor, so the Lyapunov residual is at rounding level
+DENSE_CHECK_LIMIT = 2500  # up to this order dense algebra decides what the sparse methods leave open
 
 
 @dataclass(frozen=True)
@@ -46,8 +40,6 @@ class Spectrum:
 class SparsePencil:
     """E⁻¹A in the coordinates `weights * x`, in which all methods take and return states."""
 
-    is_sparse = True
-
     def __init__(self, A: Any, E: Any | None, name: str, backend: Backend, slowest: float = 0.0) -> None:
         self.backend, self.name, self.order = backend, name, A.shape[0]
         rows, weights = _scalings(A, E, slowest)
@@ -58,12 +50,12 @@ class SparsePencil:
         self.E = sp.eye_array(self.order, format="csr") if E is None else sp.csr_array(left @ E @ right)
         self.has_mass = E is not None
         self.has_symmetric_mass = (self.E != self.E.T).nnz == 0
-        self._mass = _regular_factor(self.E) if self.has_mass else None
+        self._mass: HostFactor | None
+        self._mass, self.inverse_mass_estimate = _regular_factor(self.E) if self.has_mass else (None, 1.0)
         self._solver = shifted_solver(self.A, self.E, backend)
         self._A, self._At, self._E, self._Et = (
             SparseOperator(M, backend) for M in (self.A, self.A.T, self.E, self.E.T)
         )
-        self.stiffness_rounding, self.mass_rounding = (backend.asarray(_rounding_weights(M)) for M in (self.A, self.E))
 
     def mass(self, V: Array) -> Array:
         return self._E @ V if self.has_mass else V
@@ -80,9 +72,13 @@ class SparsePencil:
     def times(self, V: Array) -> Array:
         return self.solve_mass(self._A @ V)
 
+    def scale_equations(self, B: Array) -> Array:
+        """B with its rows scaled like those of A and E."""
+        return B * self._rows
+
     def input_matrix(self, B: Array) -> Array:
         """E⁻¹B, scaled."""
-        return self.solve_mass(B * self._rows)
+        return self.solve_mass(self.scale_equations(B))
 
     def shifted(self, shift: complex) -> SparseFactor:
         """The factors of A − qE, which are kept."""
@@ -119,90 +115,29 @@ class SparsePencil:
         cost = max(15.0, factor.entries / self.order)
         return Spectrum(ritz, slowest, fastest, cycle, promised**0.7, cost, to_host(mode)[:, 0])
 
-    @cached_property
-    def gain(self) -> tuple[float, bool]:
-        """κ with (∫|x|² dt)^½ ≤ κ |x0|, and whether it is proved. Raises where an unstable pole shows."""
-        spectrum = self.spectrum
-        if self.has_symmetric_mass:
-            mu = proved_minimum((self.A + self.A.T) * -0.5, spectrum.slow_mode)
-            if mu and (not self.has_mass or proved_minimum(self.E)):
-                return math.sqrt(norm_bound(self.E) / (2 * mu)), True
-        if self.order <= _ALWAYS_CHECK:
-            require_stable(self._densified.A, self.name)
-        # Random states show how slowly the model decays, and an unstable part of them grows.
-        probe = Adi(self, self.backend.random(self.order, 2), transposed=False, tolerance=1e-10)
-        for shift in spectrum.cycle * 4:
-            if probe.residual > 1e-6:
-                probe.step(shift)
-        poles = spectrum.ritz
-        if probe.residual > 1e-6:
-            poles = np.append(poles, np.linalg.eigvals(probe.projection()[0]))
-        self._confirm_suspects(poles)
-        rate = max(float(np.abs(poles.real).min()), 1e-4 * spectrum.slowest)
-        return 2 * probe.scale * math.hypot(probe.size, probe.residual / math.sqrt(2 * rate)), False
+    def factorise_cycle(self) -> None:
+        """Factorise for the real shifts side by side, ahead of the runs that use them."""
+        try:
+            run_all([partial(self._solver.factor, q) for q in self.spectrum.cycle], self.backend)
+        except SingularError:
+            self.find_instability(np.array(self.spectrum.cycle))
+            raise
 
-    def require_stable(self) -> None:
-        """Check what can be checked, and factorise the real cycle for the runs that follow."""
-        if "gain" not in self.__dict__:
-            try:
-                run_all([partial(self._solver.factor, q) for q in self.spectrum.cycle], self.backend)
-            except SingularError:
-                self.find_instability(np.array(self.spectrum.cycle))
-                raise
-        _ = self.gain
+    def densified(self) -> tuple[Array, Array | None]:
+        """The scaled A and E as dense arrays."""
+        return self.backend.asarray(self.A.toarray()), self.backend.asarray(self.E.toarray()) if self.has_mass else None
 
-    @cached_property
-    def _densified(self) -> DensePencil:
-        A, E = (self.backend.asarray(M.toarray()) for M in (self.A, self.E))
-        return DensePencil(A, E if self.has_mass else None, self.name, self.backend.zeros(self.order) + 1.0)
-
-    def find_instability(self, guesses: np.ndarray) -> None:
+    def find_instability(self, guesses: np.ndarray | None = None) -> None:
         """Raise if the model has a pole that is not stable: near one of `guesses`, for a large model."""
         if self.order <= DENSE_CHECK_LIMIT:
-            require_stable(self._densified.A, self.name)
-        else:
-            self._confirm_suspects(np.append(guesses, self.spectrum.ritz), 1e-2)
-
-    def _confirm_suspects(self, guesses: np.ndarray, damping_below: float = 1e-7) -> None:
-        suspects = guesses[(guesses.real > -damping_below * np.abs(guesses)) & (guesses.imag >= 0)]
+            require_stable(DensePencil(*self.densified(), self.name).A, self.name)
+            return
+        guesses = self.spectrum.ritz if guesses is None else np.append(guesses, self.spectrum.ritz)
+        suspects = guesses[(guesses.real > -1e-2 * np.abs(guesses)) & (guesses.imag >= 0)]
         for guess in sorted(suspects, key=lambda z: -z.real / (abs(z) or 1))[:3]:
             pole = nearby_pole(self.A, self.E, complex(guess))
             if pole is not None and pole.real >= -margin(self.spectrum.fastest):
                 raise instability(self.name, pole, self.spectrum.fastest)
-
-    def factor(self, B: Array) -> Factor:
-        """The Gramian of (E⁻¹A, B)."""
-        self.require_stable()
-        B = r_factor(B.T).T if B.shape[1] > B.shape[0] else B
-        return Adi(self, B, transposed=False, tolerance=_FACTOR_TOLERANCE).run()
-
-    def expand(self, C: Array) -> Expansion:
-        self.require_stable()
-        run = Adi(self, C.T, transposed=True, tolerance=_EXPANSION_TOLERANCE)
-        factor = run.run()
-        S, g, reach = (self.backend.asarray(M) for M in expansion_model(run.shifts))
-        outputs, copies = run.directions.shape
-        G = self.backend.xp.reshape(run.directions[:, None, :] * g[None, :, None], (outputs, g.shape[0] * copies))
-        stray = (run.residual + run.dropped + run.rounding) * run.scale
-        static = (run.store.dropped + run.static) * run.scale
-        gain, proved = self.gain
-        factor, allowance = replace(factor, missing=stray), Allowance(gain * stray + static)
-        doubt = UNIT * (abs(S) + 3 * self.backend.xp.tril(abs(S)))  # the diagonal is q, not g²/2
-        return Expansion(S, G, max(copies, 1), factor, allowance, proved, doubt, reach, static, run.accuracy)
-
-    def prove(self, expansion: Expansion) -> Expansion:
-        """`expansion` with its estimated gain replaced by a proved one, if dense algebra can afford it."""
-        if expansion.proved or self.order > DENSE_CHECK_LIMIT:
-            return expansion
-        allowance = Allowance(self._densified.decay.l2 * expansion.factor.missing + expansion.static)
-        del self._densified
-        return replace(expansion, allowance=allowance, proved=True)
-
-
-def _rounding_weights(M: Any) -> np.ndarray:
-    """w such that MᵀY rounds by at most ‖w ∘ Y‖; Cauchy-Schwarz gives it for |M|ᵀ|Y|."""
-    magnitudes, terms = abs(M), np.bincount(M.indices, minlength=M.shape[1]) + 3.0
-    return np.asarray(UNIT * np.sqrt(magnitudes @ (terms**2 * magnitudes.sum(axis=0)))[:, None])
 
 
 def _scalings(A: Any, E: Any | None, slowest: float) -> tuple[np.ndarray, np.ndarray]:
@@ -223,11 +158,13 @@ def _inverse_norm(factor: HostFactor, order: int) -> float:
     return float(onenormest(inverse, t=1))
 
 
-def _regular_factor(E: Any) -> HostFactor:
+def _regular_factor(E: Any) -> tuple[HostFactor, float]:
+    """The factors of E, and an estimate of ‖E⁻¹‖."""
     try:
         factor = HostFactor(E, "E")
     except SingularError:
         raise singular_mass() from None
-    if not norm_bound(E) * _inverse_norm(factor, E.shape[0]) * EPS < 1e-2:
+    inverse_norm = _inverse_norm(factor, E.shape[0])
+    if not norm_bound(E) * inverse_norm * EPS < 1e-2:
         raise singular_mass()
-    return factor
+    return factor, inverse_norm

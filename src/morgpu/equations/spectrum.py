@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..backend import EPS, UNIT, Array, Backend, to_host
+from ..backend import EPS, Array, Backend, to_host
 from ..backend.linalg import frobenius
 from ..backend.superlu import HostFactor
 from ..errors import SingularError
@@ -38,37 +36,6 @@ def norm_bound(M: Any) -> float:
     """An upper bound on the 2-norm of a sparse matrix, and of its absolute value."""
     magnitudes = abs(M)
     return math.sqrt(magnitudes.sum(axis=0).max()) * math.sqrt(magnitudes.sum(axis=1).max())
-
-
-def proved_minimum(S: Any, guess: np.ndarray | None = None) -> float:
-    """μ > 0 with S ≥ μI for a sparse symmetric S, or 0 where there is none.
-
-    Gershgorin's theorem, scaled by a `guess` of the lowest eigenvector, often proves it at no cost.
-    Otherwise inverse iteration proposes μ and a factorisation confirms it.
-    """
-    diagonal, order = S.diagonal(), S.shape[0]
-    if not (diagonal > 0).all():
-        return 0.0
-    magnitudes, terms = abs(S), int(np.diff(sp.csr_array(S).indptr).max()) + 4
-    mu = 0.0
-    for v in (np.ones(order), *([] if guess is None else [np.abs(guess) + 1e-300])):
-        mu = max(mu, float(np.min(2 * diagonal - (1 + terms * EPS) * (magnitudes @ v) / v)))
-    if mu > 1e3 * EPS * diagonal.max() and (guess is None or mu > 0.1 * guess @ (S @ guess) / (guess @ guess)):
-        return mu
-    with suppress(SingularError):
-        factor = HostFactor(S, "S", pivoting=False)
-        if not factor.is_positive_definite():
-            return 0.0
-        v = np.random.default_rng(0).standard_normal(order) + 1.0
-        for _ in range(12):
-            v = factor.solve(v / np.linalg.norm(v))
-        doubt = 8 * (factor.entries / order + 4) * UNIT * norm_bound(S)  # the factors' backward error
-        del factor
-        for trial in np.array([0.8, 0.2]) / np.linalg.norm(v):
-            shifted = S - trial * sp.eye_array(order)
-            if trial > 2 * doubt and HostFactor(shifted, "S", pivoting=False).is_positive_definite():
-                return max(mu, float(trial - doubt))
-    return max(mu, 0.0)
 
 
 def nearby_pole(A: Any, E: Any, guess: complex) -> complex | None:

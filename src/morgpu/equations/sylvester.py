@@ -13,7 +13,7 @@ from ..backend import EPS, Array, backend_of, checks, to_host
 from ..backend.linalg import add_to_diagonal, frobenius, inv, norm, norms, solve, unit_scale
 from ..backend.sparse import shifted_solver
 from ..errors import InputError, SingularError
-from .pencil import as_dense, prefers_sparse
+from .matrices import as_dense, prefers_sparse
 from .sign import MAX_STEPS, newton_step, require_room
 from .spectrum import norm_bound
 
@@ -79,6 +79,16 @@ def _solve(A: Any, B: Array, sides: Array) -> tuple[Array, float]:
 
 def dense_shifted_solve(A: Array) -> ShiftedSolve:
     return lambda q, rhs: solve(add_to_diagonal(A, q), rhs, "A + qI")
+
+
+def project_response(S: Array, R: Array, A: Array) -> Array:
+    """X with (S ⊗ I)ᵀ X + X A + R = 0. For R = GᵀC these are the coefficients of C e^{At} along G e^{St}."""
+    xp, size, order = backend_of(A).xp, S.shape[0], A.shape[0]
+    if size == 0:
+        return R
+    sides = xp.permute_dims(xp.reshape(-R, (size, -1, order)), (1, 0, 2))
+    X = solve_by_schur(dense_shifted_solve(S.T), A, sides)
+    return xp.reshape(xp.permute_dims(X, (1, 0, 2)), (-1, order))
 
 
 def solve_by_schur(shifted: ShiftedSolve, B: Array, sides: Array) -> Array:

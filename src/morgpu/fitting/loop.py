@@ -53,6 +53,7 @@ class Goal:
     input_norm: Any
     needed: int  # samples to accept
     max_order: float
+    require_proof: bool
 
 
 def fit(
@@ -64,12 +65,14 @@ def fit(
     share: float = 1.0,
     max_order: int | None = None,
     input_norm: Any = 0.0,
+    require_proof: bool = False,
 ) -> tuple[ReducedModel, Certifier]:
     """A small reduced model that is certified for the columns of `samples`, and its certifier.
 
     `tol`, `rtol` and `input_norm` are those of `Certifier.evaluate`, which accepts at least `share`
     of the samples. With an input norm the model is split, and the tolerance divided between its
     parts; `max_order` limits their sum. Raises `FitError`, which keeps the best model, if none passes.
+    With `require_proof`, a result that would not be proved is a `ProofError`.
     """
     require_system("fom", fom)
     X, _ = as_samples(samples, fom.order)
@@ -86,6 +89,7 @@ def fit(
         per_sample("input_norm", input_norm, count),
         max(1, math.ceil(share * count - 1e-9)),
         math.inf if max_order is None else checks.count("max_order", max_order),
+        require_proof,
     )
     if not (goal.rtol or (goal.tol is not None and np.any(goal.tol))):
         raise InputError("the tolerance must be above 0")
@@ -101,7 +105,7 @@ class _Fit:
         self._room = max(1000, _WORKING_ENTRIES // max(self._full.factor.rows.shape[0], 1))
         self._input_norm = np.broadcast_to(goal.input_norm, self._count)
         self._reader = self._full.factor
-        if dynamics.pencil.is_sparse and self._count > 4 * self._reader.rows.shape[0]:
+        if self._full.accuracy and self._count > 4 * self._reader.rows.shape[0]:
             self._reader = shortened(self._reader, self._full.allowance.scalar)
 
     def run(self) -> tuple[ReducedModel, Certifier]:
@@ -116,7 +120,7 @@ class _Fit:
             budget = np.maximum(limits - overhead[working], 1e-2 * limits) / (_MARGIN * slack)
             rom = self._model(coefficients, budget, working, number)
             rom._training, rom._origin = training, self._fom._fingerprint
-            certifier = Certifier(self._fom, rom)
+            certifier = Certifier(self._fom, rom, require_proof=goal.require_proof)
             options = {"tol": goal.tol, "rtol": goal.rtol, "input_norm": goal.input_norm}
             accepted = to_host(certifier.screen(self._X, **options))
             log.info("fit: order %d accepts %d of %d samples", rom.order, accepted.sum(), count)
@@ -129,7 +133,8 @@ class _Fit:
             excess = float(np.partition(ratios, goal.needed - 1)[goal.needed - 1])
             stalled = best is not None and excess > best[0] * (1 - 1e-3)
             best = best if best is not None and best[0] <= excess else (excess, rom, certifier)
-            overhead = to_host(result.upper - result.delta)
+            overhead = total - to_host(result.delta) - (rom.alpha or 0.0) * self._input_norm
+            overhead = np.maximum(overhead, 0.0)
             new = np.setdiff1d(np.flatnonzero(~accepted), working) if goal.needed == count else working[:0]
             if len(new):
                 new = np.sort(new[np.argsort(-ratios[new])[: self._room // 4]])

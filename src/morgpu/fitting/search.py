@@ -10,15 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import EPS, Array, backend_of, to_host
-from ..backend.linalg import column_squares, r_factor, solve
-from ..certification.error_map import projection
-from ..equations.expansion import Expansion
-from ..equations.exponential import rate
+from ..backend.linalg import column_squares, norm_from_sums, r_factor, solve
 from ..equations.products import blockwise
 from ..equations.rows import left_vectors, tail_norms
 from ..equations.sign import SignIteration
 from ..equations.stability import require_stable
+from ..equations.sylvester import project_response
 from ..errors import MorgpuError
+from ..proof.expansion import Expansion
 
 _ROUNDS = 6
 _NEGLIGIBLE = 1e-3  # of the smallest tolerance: what the search may leave out of the model
@@ -47,14 +46,15 @@ class Search:
         sizes = np.sqrt(to_host(column_squares(coefficients)))
         # A sample that asks for less than rounding must not drown out the others.
         self._weights = np.where(sizes > 0, 1 / np.maximum(self._limits, 1e3 * EPS * sizes + 1e-300), 0.0)
+        S, G = full.basis.S.mid, full.basis.G.mid
         samples = self._weighted(coefficients, self._weights)
-        Z = _stable_sign(full.S).factor(samples, by_row=False)
+        Z = _stable_sign(S).factor(samples, by_row=False)
         U = self._backend.xp.linalg.svd(Z, full_matrices=False)[0]
         # Keep the states that carry more than a negligible part of any sample's output.
-        energy = to_host(column_squares(Z.T @ U)) * to_host(column_squares(full.G @ U))
+        energy = to_host(column_squares(Z.T @ U)) * to_host(column_squares(G @ U))
         outside = np.maximum(tail_norms(energy), tail_norms(to_host(column_squares(samples.T @ U))))
         self._basis = U[:, : max(1, int(np.argmax(outside <= _NEGLIGIBLE)))]
-        self._S, self._G = self._basis.T @ blockwise(full.S, self._basis), full.G @ self._basis
+        self._S, self._G = self._basis.T @ blockwise(S, self._basis), G @ self._basis
         self._Y = self._basis.T @ coefficients
         self._sign = _stable_sign(self._S)
 
@@ -73,7 +73,7 @@ class Search:
         A, C = U.T @ self._S @ U, self._G @ U
         try:
             require_stable(A, "the reduced model")
-            X = projection(self._S, self._G, A, C)
+            X = project_response(self._S, self._G.T @ C, A)
             rest = SignIteration(A, "the reduced model").factor((C - self._G @ X).T, transposed=True).T
             # The Gramian of (A, C) is I in theory; solving with the computed one survives slow modes.
             lift = solve(X.T @ X + rest.T @ rest, X.T, "the reduced Gramian")
@@ -121,5 +121,5 @@ class Search:
 
 def _stable_sign(S: Array) -> SignIteration:
     """S is a contraction, but states at the level of rounding may have no damping: give them a trace."""
-    identity, size = backend_of(S).eye(S.shape[0]), rate(S)
+    identity, size = backend_of(S).eye(S.shape[0]), norm_from_sums(S)
     return SignIteration(S - 1e-12 * size * identity, "the expansion of the full model")

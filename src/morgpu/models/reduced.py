@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backend import EPS, Array, Backend, backend_of, checks, to_host
+from ..backend.arrays import frozen, guarded
 from ..backend.linalg import block_diagonal, power_of_two, row_norms, solve
 from ..backend.selection import select
 from ..equations.dense import DensePencil
-from ..equations.pencil import as_dense
+from ..equations.matrices import as_dense
 from ..equations.scaling import scale_rows, unscale_rows
 from ..errors import InputError, SingularError
 from .dynamics import Dynamics
@@ -22,8 +23,9 @@ class ReductionInfo:
     """How a reduced model was made.
 
     `hankel_singular_values` belong to the free part and `forced_hankel_singular_values` to the
-    forced part of a split model. `iterations` is 0 for a direct method. `alpha_is_bound` is false
-    where the allowance in `alpha` for the tail that a low-rank Gramian lacks is only estimated.
+    forced part of a split model. `iterations` is 0 for a direct method. `alpha_is_bound` is false for
+    a user's own `alpha`, and where the tail that a low-rank Gramian lacks is only estimated. It says
+    nothing of rounding: the verified figure is `Certifier.alpha`.
     """
 
     method: str = "external"
@@ -37,8 +39,9 @@ class ReductionInfo:
 class ReducedModel:
     """ŷ = Ĉ e^{Ât} (state_map @ x0) from `free`, plus the response of `forced` to the input from rest.
 
-    `alpha` bounds the L2 error of the forced response per unit of input norm; None means unknown.
-    `free` and `forced` may be one system. Any mass matrix of theirs is solved away.
+    `alpha` is an a-priori figure for the L2 error of the forced response per unit of input norm, or
+    None; a certifier computes its own. `free` and `forced` may be one system. The properties of these
+    names have any mass matrix solved away, and a certifier vouches for both forms.
     """
 
     def __init__(
@@ -51,22 +54,23 @@ class ReducedModel:
         info: ReductionInfo | None = None,
     ) -> None:
         backend = require_system("free", free)._backend
-        self._free = standard_form(free)
-        self._forced = None
+        self._free, self._forced = standard_form(free), None
+        self._given: tuple[LTISystem, LTISystem | None] = (free, None)
         if forced is not None:
             require_system("forced", forced)
-            self._forced = self._free if forced is free else standard_form(forced.to(backend))
+            forced = forced.to(backend)
+            self._forced, self._given = self._free if forced is free else standard_form(forced), (free, forced)
             if forced.B is None:
                 raise InputError("the forced part has no B; pass None for a model with no input")
             if forced.outputs != free.outputs:
                 raise InputError(f"the free part has {free.outputs} outputs but the forced part has {forced.outputs}")
-        self._state_map = checks.dense("state_map", state_map, backend, copy=True)
+        self._state_map = frozen(checks.dense("state_map", state_map, backend, copy=True))
         shape = tuple(self._state_map.shape)
         if len(shape) != 2 or shape[0] != free.order:
             hint = "; pass its transpose, Wᵀ" if len(shape) == 2 and shape[1] == free.order else ""
             raise InputError(f"state_map has shape {shape}, but the free part makes it ({free.order}, N){hint}")
         self._alpha = None if alpha is None else checks.number("alpha", alpha)
-        self._info = info or ReductionInfo()
+        self._info = info or ReductionInfo(alpha_is_bound=alpha is None)
         self._training: Array | None = None
         self._origin: np.ndarray | None = None  # the fingerprint of the system that alpha belongs to
 
@@ -80,7 +84,7 @@ class ReducedModel:
 
     @property
     def state_map(self) -> Array:
-        return self._state_map
+        return guarded(self._state_map)
 
     @property
     def alpha(self) -> float | None:
@@ -113,7 +117,7 @@ class ReducedModel:
             W = backend.asarray(fom.E.T @ to_host(W)) if sp.issparse(fom.E) else fom.E.T @ W
 
         def build(dynamics: Dynamics) -> "ReducedModel":
-            weights = dynamics.pencil.weights
+            weights = dynamics.structure.weights
             projection = project(dynamics, scale_rows(V, weights), unscale_rows(W, weights).T)
             system, state_map = projection.system(dynamics, fom.D)
             return cls(system, system if fom.inputs else None, state_map, info=ReductionInfo("projection"))
@@ -126,11 +130,15 @@ class ReducedModel:
         return self if target == self.free._backend else self._copy(target, self.alpha)
 
     def _copy(self, target: Backend, alpha: float | None) -> "ReducedModel":
-        free = self.free.to(target)
-        forced = free if self.forced is self.free else self.forced
-        copy = ReducedModel(free, forced, self.state_map, alpha, info=self.info)
+        free = self._given[0].to(target)
+        forced = free if self.forced is self.free else self._given[1]
+        copy = ReducedModel(free, forced, self._state_map, alpha, info=self.info)
         copy._training, copy._origin = None if self._training is None else target.asarray(self._training), self._origin
         return copy
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_given": (state["_free"], state["_forced"])} | state)
+        self._state_map = frozen(self._state_map)
 
     def __repr__(self) -> str:
         alpha = "None" if self.alpha is None else f"{self.alpha:.4g}"
@@ -188,7 +196,7 @@ class Projection:
 
 def project(dynamics: Dynamics, V: Array, Wt: Array) -> Projection:
     Wt = dual_rows(Wt, V)
-    return Projection(Wt @ dynamics.pencil.times(V), dynamics.C @ V, Wt)
+    return Projection(Wt @ dynamics.structure.times(V), dynamics.C @ V, Wt)
 
 
 def as_one_system(model: LTISystem | ReducedModel) -> tuple[LTISystem, Array | None]:

@@ -9,11 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backend import HOST, Array, Backend, checks
+from ..backend.arrays import frozen, guarded
 from ..backend.linalg import norm
 from ..backend.selection import select
 from ..equations.adi import SlowAdiError
-from ..equations.pencil import check_solver, make_pencil, may_fall_back
 from ..errors import InputError
+from ..structures.choice import check_solver, make_structure, may_fall_back
 from .dynamics import Dynamics
 
 T = TypeVar("T")
@@ -23,7 +24,7 @@ class LTISystem:
     """E ẋ = A x + B u, y = C x + D u, in continuous time.
 
     A and E may be dense or SciPy sparse; B, D and E may be None. The matrices are copied as
-    float64 and must not be changed afterwards, since Gramians and factorisations are computed once.
+    float64 and cannot be changed afterwards, since Gramians and factorisations are computed once.
 
     `solver` is "dense" (the sign iteration), "sparse" (low-rank ADI) or "auto", which takes the
     sparse solvers for a sparse A above order 600 with at most a tenth of its entries filled.
@@ -44,32 +45,29 @@ class LTISystem:
         self._B = None if B is None or B.shape[1] == 0 else B
         self._C = _output_matrix(C, backend, self.order)
         self._D = _feedthrough(D, backend, (self.outputs, self.inputs))
-        M: Any
-        for M in (self._A, self._B, self._C, self._D, self._E):
-            if isinstance(values := M.data if sp.issparse(M) else M, np.ndarray):
-                values.flags.writeable = False
+        self._A, self._B, self._C, self._D, self._E = map(frozen, (self._A, self._B, self._C, self._D, self._E))
         self._dynamics: Dynamics | None = None
         self._lock = threading.RLock()
 
     @property
     def A(self) -> Any:
-        return self._A
+        return guarded(self._A)
 
     @property
     def B(self) -> Array:
-        return self._B
+        return guarded(self._B)
 
     @property
     def C(self) -> Array:
-        return self._C
+        return guarded(self._C)
 
     @property
     def D(self) -> Array:
-        return self._D
+        return guarded(self._D)
 
     @property
     def E(self) -> Any:
-        return self._E
+        return guarded(self._E)
 
     @property
     def order(self) -> int:
@@ -89,7 +87,7 @@ class LTISystem:
         if target == self._backend:
             return self
         moved = object.__new__(LTISystem)
-        moved._build((self.A, self.B, self.C, self.D, self.E), target, self._solver)
+        moved._build((self._A, self._B, self._C, self._D, self._E), target, self._solver)
         return moved
 
     @cached_property
@@ -109,13 +107,13 @@ class LTISystem:
             try:
                 return work(dynamics)
             except SlowAdiError:
-                if not may_fall_back(dynamics.pencil, self._solver):
+                if not may_fall_back("the full model", self.order, self._solver):
                     raise
             self._dynamics = self._new_dynamics("dense")
             return work(self._dynamics)
 
     def _new_dynamics(self, solver: str) -> Dynamics:
-        return Dynamics(make_pencil(self.A, self.E, "the full model", self._backend, solver), self.B, self.C)
+        return Dynamics(make_structure(self._A, self._E, "the full model", self._backend, solver), self.B, self.C)
 
     def __getstate__(self) -> tuple[Any, ...]:
         return (self.A, self.B, self.C, self.D, self.E), self._backend, self._solver

@@ -25,10 +25,11 @@ class TrainedCase:
     method: str
     error: CumulatedError
     delta: float
-    total: float
+    total: float  # with the paper's a-priori alpha
     literature: float
     alpha: float
     forced: float  # alpha times the input norm
+    certified: float  # the certificate's total, with the verified alpha
 
 
 @dataclass(frozen=True)
@@ -68,10 +69,11 @@ def trained_case(beam: LTISystem, method: str) -> TrainedCase:
         method.upper().replace("AUG", "aug"),
         error,
         float(result.delta),
-        float(result.total),
+        alpha * size + float(result.upper),
         float(bound),
         alpha,
         alpha * size,
+        float(result.total),
     )
 
 

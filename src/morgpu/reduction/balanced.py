@@ -2,34 +2,31 @@
 
 import numpy as np
 
-from ..backend import EPS, Array, backend_of
+from ..backend import Array, backend_of
 from ..backend.linalg import inv
 from ..errors import InputError
 from ..models import LTISystem
+from ..models.balancing import Balancing
 from ..models.dynamics import Dynamics
-from ..models.realisation import Balancing
 from ..models.reduced import Projection, dual_rows
+from ..proof.a_priori import reduced_rounding, truncation_errors
 
 
 def error_bounds(dynamics: Dynamics, balancing: Balancing) -> np.ndarray:
     """Entry n is 2 Σ_{i>n} σᵢ, with allowances for rounding and for what a low-rank factor lacks."""
-    tails = np.append(np.cumsum(balancing.sigma[::-1])[::-1], 0.0)
-    gap = 0.0 if dynamics.B is None else dynamics.realisation.gap(dynamics.B)
-    rounding = (len(tails) + 8) * balancing.noise
-    if balancing.rank:
-        rounding += 8 * EPS * dynamics.realisation.sign.condition * balancing.sigma[0]
-    # The gap counts twice because singular perturbation takes its DC gain from the system itself.
-    return np.asarray(2 * (tails + gap + rounding))
+    realisation = dynamics.realisation
+    distance = 0.0 if dynamics.B is None else realisation.distance(dynamics.B)
+    condition = realisation.sign.condition if balancing.rank else 0.0
+    return truncation_errors(balancing.sigma, balancing.noise, condition, distance)
 
 
 def alpha(dynamics: Dynamics, balancing: Balancing, order: int, poles: np.ndarray) -> float:
-    """The bound on the forced error, with the rounding of the reduced matrices, which slow poles amplify."""
-    condition = np.abs(poles).max() / np.abs(poles.real).min()
-    return float(error_bounds(dynamics, balancing)[order] + 16 * EPS * condition * balancing.sigma[0])
+    """The a-priori figure for the forced error."""
+    return float(error_bounds(dynamics, balancing)[order]) + reduced_rounding(balancing.sigma, poles)
 
 
 def choose_order(dynamics: Dynamics, balancing: Balancing, order: int | None, tol: float | None, what: str) -> int:
-    rank = min(balancing.rank, dynamics.pencil.order)
+    rank = min(balancing.rank, dynamics.structure.order)
     if rank == 0:
         raise InputError(f"nothing of {what} reaches the output, so its numerical rank is 0 and no order fits")
     if order is not None:
@@ -70,6 +67,6 @@ def singular_perturbation(
     solved, resting = realisation.solve(V), Wt @ realisation.solve(realisation.enter(dynamics.B))
     A = inv(Wt @ solved, "the truncated reciprocal model")
     C = realisation.C @ solved @ A
-    feedthrough = C @ resting - dynamics.C @ dynamics.pencil.resolve(0j, dynamics.B, None)[0]
+    feedthrough = C @ resting - dynamics.C @ dynamics.structure.resolve(0j, dynamics.B, None)[0]
     system = LTISystem(A, A @ resting, C, feedthrough if D is None else D + feedthrough)
     return system, dynamics.scaled(realisation.leave(Wt).T).T

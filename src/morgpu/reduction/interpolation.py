@@ -19,8 +19,8 @@ from ..backend.linalg import solve
 from ..backend.threads import run_all, single_threaded
 from ..equations.sylvester import solve_triangular_sylvester
 from ..errors import ConvergenceWarning, SingularError
+from ..models.balancing import Balancing
 from ..models.dynamics import Dynamics
-from ..models.realisation import Balancing
 from ..models.reduced import Projection, dual_rows, project
 from .balanced import balanced_bases
 
@@ -111,7 +111,7 @@ class _Intermediate:
 
 def _full_step(dynamics: Dynamics, B: Array, observable: Array | None, rom: Iterate) -> Iterate:
     """One step on the full model. In the eigenbasis of Â each pole has its own solve, so they run side by side."""
-    backend, pencil = dynamics.backend, dynamics.pencil
+    backend, structure = dynamics.backend, dynamics.structure
     xp = backend.xp
     poles, X = np.linalg.eig(rom.A)
     Xi = np.linalg.inv(X)
@@ -124,7 +124,7 @@ def _full_step(dynamics: Dynamics, B: Array, observable: Array | None, rom: Iter
     def solve_pole(i: int) -> tuple[Array, Array]:
         pole = complex(poles[i])
         left = tangent(dynamics.C.T, rom.C @ X[:, i], pole) if observable is None else None
-        return pencil.resolve(complex(abs(pole.real), -pole.imag), tangent(B, Xi[i] @ rom.B, pole), left)
+        return structure.resolve(complex(abs(pole.real), -pole.imag), tangent(B, Xi[i] @ rom.B, pole), left)
 
     def assemble(columns: list[Array], back: np.ndarray) -> Array:
         back = back * np.where(poles[upper].imag > 0, 2.0, 1.0)[:, None]

@@ -110,11 +110,11 @@ def _squares(y: Array) -> np.ndarray:
 
 def _by_stepping(dynamics: Dynamics, X: Array, t: np.ndarray) -> Array | None:
     """On a uniform grid a small model is stepped exactly, with the energy of each step from one factor."""
-    if not isinstance(dynamics.pencil, DensePencil):
+    if not isinstance(dynamics.structure, DensePencil):
         return None
     step = float(t[-1]) / (len(t) - 1)
-    doublings = halvings(dynamics.pencil.A, step)
-    gramian = FiniteGramian(dynamics.pencil.A, dynamics.C, math.ldexp(step, -doublings))
+    doublings = halvings(dynamics.structure.A, step)
+    gramian = FiniteGramian(dynamics.structure.A, dynamics.C, math.ldexp(step, -doublings))
     for _ in range(doublings):
         gramian.double()
     energies, _ = step_energy(gramian.rung.matrix(), gramian.factor, dynamics.scaled(X), len(t) - 1)

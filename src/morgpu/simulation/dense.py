@@ -3,8 +3,7 @@
 import numpy as np
 
 from ..backend import Array, backend_of
-from ..backend.linalg import power_of_two
-from ..equations.exponential import rate
+from ..backend.linalg import norm_from_sums, power_of_two
 from .inputs import Signal
 from .ladder import Ladder
 
@@ -29,8 +28,8 @@ class ForcedResponse:
         backend = backend_of(A)
         xp, (order, inputs) = backend.xp, B.shape
         self._signal, self._order = signal, order
-        speed = max(rate(A), 1 / (longest or 1.0))
-        speed, gain = (float(power_of_two(np.asarray(v))) for v in (speed / 4, 4 * rate(B) / speed))
+        speed = max(norm_from_sums(A), 1 / (longest or 1.0))
+        speed, gain = (float(power_of_two(np.asarray(v))) for v in (speed / 4, 4 * norm_from_sums(B) / speed))
         chain = inputs * (signal.degree + 1)
         M = backend.zeros(order + chain, order + chain)
         M[:order, :order], M[:order, order : order + inputs] = A, B / gain

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..backend import Array, Backend, backend_of, checks, is_array
 from ..backend.linalg import largest
-from ..equations.dense import DensePencil
-from ..equations.pencil import as_sparse
-from ..equations.sparse import SparsePencil
+from ..equations.matrices import as_sparse
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel
 from ..models.dynamics import Dynamics
+from ..structures.dense import DenseStructure
+from ..structures.sparse import SparseStructure
 from .dense import ForcedResponse, FreeResponse
 from .inputs import Signal, as_signal
 from .krylov import KrylovResponse
@@ -83,24 +83,31 @@ def outputs(model: Model, case: Scenario) -> tuple[Output, Output]:
 def _dynamics(system: LTISystem, case: Scenario) -> Dynamics:
     """The system's own, unless a sparse one is scaled for times far beyond the grid: Krylov errors are normwise."""
     shared = system._with_dynamics(lambda dynamics: dynamics)
-    weights = shared.pencil.weights
-    if not shared.pencil.is_sparse or weights is None or largest(weights) * largest(1 / weights) < 1e3:
+    weights = shared.structure.weights
+    if (
+        not isinstance(shared.structure, SparseStructure)
+        or weights is None
+        or largest(weights) * largest(1 / weights) < 1e3
+    ):
         return shared
     E = None if system.E is None else as_sparse(system.E)
-    pencil = SparsePencil(as_sparse(system.A), E, shared.pencil.name, shared.backend, 1 / (float(case.t[-1]) or 1.0))
+    pencil = SparseStructure(
+        as_sparse(system.A), E, shared.structure.name, shared.backend, 1 / (float(case.t[-1]) or 1.0)
+    )
     return Dynamics(pencil, system.B, system.C)
 
 
 def _free_output(dynamics: Dynamics, X: Array, case: Scenario) -> Output:
     """With more samples than outputs, the outputs' adjoint is propagated and the samples only multiply."""
-    pencil, xp, longest = dynamics.pencil, dynamics.backend.xp, float(case.t[-1])
+    pencil, xp, longest = dynamics.structure, dynamics.backend.xp, float(case.t[-1])
     adjoint = X.shape[1] > dynamics.C.shape[0]
     start, observer = (dynamics.C.T, X.T) if adjoint else (X, dynamics.C)
     blocks: list[Output]
-    if isinstance(pencil, DensePencil):
+    if isinstance(pencil, DenseStructure):
         response = FreeResponse(pencil.A.T if adjoint else pencil.A, start, case.typical_step, longest)
         blocks = [partial(response.at, observer=observer)]
     else:
+        assert isinstance(pencil, SparseStructure)
         if adjoint:
             start, observer = pencil.solve_mass(start, transposed=True), pencil.mass(X).T
         groups = np.array_split(np.arange(start.shape[1]), -(-start.shape[1] // _KRYLOV_COLUMNS))
@@ -115,13 +122,14 @@ def _free_output(dynamics: Dynamics, X: Array, case: Scenario) -> Output:
 
 
 def _forced_output(dynamics: Dynamics, D: Array | None, signal: Signal, case: Scenario) -> Output:
-    pencil, backend, longest = dynamics.pencil, dynamics.backend, float(case.t[-1])
+    pencil, backend, longest = dynamics.structure, dynamics.backend, float(case.t[-1])
     rest = backend.zeros(pencil.order, 1)
     states: Output
-    if isinstance(pencil, DensePencil):
+    if isinstance(pencil, DenseStructure):
         response = ForcedResponse(pencil.A, dynamics.B, rest, signal, case.typical_step, longest)
         states = partial(response.at, observer=dynamics.C)
     else:
+        assert isinstance(pencil, SparseStructure)
         states = KrylovResponse(pencil, dynamics.C, rest, longest, forcing=(dynamics.B, signal)).at
     if D is None:
         return states

@@ -1,10 +1,11 @@
-"""Bounds that are norms of the initial state."""
+"""Bounds that are norms of the initial state (Lemma 7)."""
 
 import math
 from dataclasses import dataclass
 
-from ..backend import UNIT, Array, backend_of, to_host
-from ..backend.linalg import norms, spectral_norm
+from ..backend import Array, backend_of, to_host
+from ..backend.linalg import norms, unit_scale
+from .rounding import SAFETY, Ball, gamma, lapack_error, spectral_norm
 
 _MAX_ROWS = 8
 
@@ -20,8 +21,8 @@ class Allowance:
         if self.rows is None or other.rows is None:
             rows = other.rows if self.rows is None else self.rows
         else:  # (a + b)² ≤ (1 + θ) a² + (1 + 1/θ) b², which is tight where b = θa
-            a, b = norms(self.rows, other.rows)
-            theta = min(max(float(b / a), 1e-12), 1e12) if a else 1e12
+            a, b = norms(self.rows, other.rows).tolist()
+            theta = min(max(b / a, 1e-12), 1e12) if a else 1e12
             parts = [self.rows * math.sqrt(1 + theta), other.rows * math.sqrt(1 + 1 / theta)]
             rows = backend_of(self.rows).xp.concat(parts)
         return Allowance(self.scalar + other.scalar, rows)
@@ -30,24 +31,32 @@ class Allowance:
         return Allowance(self.scalar * factor, None if self.rows is None else self.rows * factor)
 
     def worst(self) -> float:
-        """The largest value at a unit state, or a bound on it."""
+        """A bound on the largest value at a unit state."""
         return self.scalar + (0.0 if self.rows is None else spectral_norm(self.rows))
+
+    def largest_on(self, B: Ball) -> float:
+        """A bound on the value at B v, for a unit v."""
+        return SAFETY * (self.scalar * B.norm() + (0.0 if self.rows is None else (Ball(self.rows) @ B).norm()))
 
     def after(self, M: Array) -> "Allowance":
         """A bound on x ↦ self(M x)."""
-        result = Allowance(0.0, self.scalar * M)
-        return result if self.rows is None else result + Allowance(0.0, self.rows @ M)
+        if self.rows is None:
+            return Allowance(0.0, self.scalar * M)
+        rounding = gamma(M.shape[0]) * float(norms(self.rows, M).prod())
+        return Allowance(rounding, self.scalar * M) + Allowance(0.0, self.rows @ M)
 
     def compact(self) -> "Allowance":
         """A bound on this one with only the rows that are worth their cost online."""
         if self.rows is None or self.rows.shape[0] == 0:
             return Allowance(self.scalar)
-        xp = backend_of(self.rows).xp
-        squares, U = xp.linalg.eigh(self.rows @ self.rows.T)
-        rounding = 4 * UNIT * math.prod(self.rows.shape)
+        xp, scale = backend_of(self.rows).xp, unit_scale(self.rows)
+        rows = self.rows / scale
+        gram = rows @ rows.T
+        squares, U = xp.linalg.eigh(gram)
         descending = [*to_host(squares)[::-1], 0.0]
-        sigma = [math.sqrt(max(s, 0.0) + rounding * descending[0]) for s in descending]
+        rounding = (gamma(math.prod(rows.shape)) + lapack_error(gram)) * descending[0]
+        sigma = [scale * math.sqrt(max(s, 0.0) + rounding) for s in descending]
         floor = self.scalar + sigma[min(_MAX_ROWS, len(sigma) - 1)]
         keep = sum(s > 2 * floor for s in sigma[:-1][:_MAX_ROWS])
-        rows = (U[:, U.shape[1] - keep :].T @ self.rows) * (1 + rounding) if keep else None
-        return Allowance(self.scalar + sigma[keep], rows)
+        kept = (U[:, U.shape[1] - keep :].T @ self.rows) * SAFETY if keep else None
+        return Allowance(self.scalar + SAFETY * sigma[keep], kept)

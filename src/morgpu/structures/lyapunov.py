@@ -3,9 +3,10 @@
 from typing import Any
 
 from ..backend import Array, checks
-from .adi import SlowAdiError
-from .pencil import Pencil, check_solver, make_pencil, may_fall_back
-from .scaling import unscale_rows
+from ..equations.adi import SlowAdiError
+from ..equations.scaling import unscale_rows
+from .choice import check_solver, make_structure, may_fall_back
+from .protocol import Structure
 
 
 def solve_lyapunov(A: Any, B: Any, *, E: Any = None, trans: bool = False, solver: str = "auto") -> Array:
@@ -26,15 +27,14 @@ def solve_lyapunov(A: Any, B: Any, *, E: Any = None, trans: bool = False, solver
     B = checks.columns("B", B, backend, A.shape[0])
     if trans:
         A, E = A.T, None if E is None else E.T
-    pencil = make_pencil(A, E, "A" if E is None else "the pencil (A, E)", backend, solver)
+    name = "A" if E is None else "the pencil (A, E)"
     try:
-        return _solve(pencil, B)
+        return _solve(make_structure(A, E, name, backend, solver), B)
     except SlowAdiError:
-        if not may_fall_back(pencil, solver):
+        if not may_fall_back(name, A.shape[0], solver):
             raise
-    return _solve(make_pencil(A, E, pencil.name, backend, "dense"), B)
+    return _solve(make_structure(A, E, name, backend, "dense"), B)
 
 
-def _solve(pencil: Pencil, B: Array) -> Array:
-    factor = pencil.factor(pencil.input_matrix(B) if B.shape[1] else B)
-    return unscale_rows(factor.rows.T, pencil.weights)  # the mixing has orthonormal columns
+def _solve(structure: Structure, B: Array) -> Array:
+    return unscale_rows(structure.gramian(structure.input_matrix(B) if B.shape[1] else B), structure.weights)

@@ -1,0 +1,53 @@
+"""What a user must not overlook: a missing proof, and an interval too wide to use."""
+
+import sys
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from ..backend import Array, backend_of, to_host
+from ..errors import CertificateWarning, ProofError
+
+NO_DECAY_PROOF = (
+    "the bounds are not proved: no Lyapunov function was found for the full model and it is too large for dense "
+    "algebra, so its stability and decay rest on a random probe"
+)
+NO_FORCED_PROOF = (
+    "the bound on the forced error is not proved: rounding left it unverified, or it comes from a file of format "
+    "version 1, for which a new certifier can be built from the full model and `.rom`"
+)
+_HARMLESS = 1e-6  # of the output's norm: an error below it is as good as none, whatever its digits
+_LOOKED_AT = 8
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("morgpu."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, CertificateWarning, stacklevel=level)
+
+
+def report_unproved(reason: str, require_proof: bool) -> None:
+    if require_proof:
+        raise ProofError(f"a proof is required, but {reason}")
+    warn(reason)
+
+
+def report_width(delta: Array, upper: Array, output_norm: Callable[[int], float], cause: str) -> None:
+    """Warn if `upper` is above twice `delta`, and above a millionth of the output's norm, for one of the samples."""
+    with np.errstate(all="ignore"):
+        if not bool(backend_of(upper).xp.any(upper > 2 * delta)):
+            return
+        delta, upper = to_host(delta), to_host(upper)
+        wide = np.flatnonzero(upper > 2 * delta)
+    largest = wide[np.argsort(-upper[wide])[:_LOOKED_AT]]
+    for j in np.union1d(largest, wide[:: -(-len(wide) // _LOOKED_AT)]).tolist():
+        if upper[j] > _HARMLESS * output_norm(j):
+            because = cause or "rounding in the solvers is as large as the error"
+            warn(
+                f"the interval is too wide for delta to mean anything (upper is {upper[j]:.1e} where delta is "
+                f"{delta[j]:.1e}), because {because}; upper is still a bound"
+            )
+            return

@@ -1,0 +1,95 @@
+"""A reduced response in the basis of the full one (Lemma 16).
+
+It splits into its projection X x̂0 on the basis, and an orthogonal remainder with the output matrix R:
+
+    Sᵀ X + X Â + Gᵀ Ĉ = 0,    R = Ĉ − G X.
+
+For an ADI factor this is the replay of its shifts on the reduced model. The remainder has its own
+dense expansion, so it does not matter how far the reduced poles lie from the shifts.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TypeVar
+
+from ..backend import Array, backend_of
+from ..backend.linalg import largest, norm, power_of_two, row_norms
+from ..equations.scaling import balancing_weights
+from ..equations.sign import SignIteration
+from ..equations.sylvester import project_response
+from ..errors import MorgpuError
+from .allowance import Allowance
+from .basis import Basis, DenseBasis
+from .decay import DenseDecay
+from .expansion import Expansion, expand_dense, forcing_allowance
+from .rounding import Ball, accurate_sum, block
+
+NAME = "the reduced model"
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """In the states `weights * x̂`: X, a bound on the residual of its equation, and the expansion of R e^{Ât}."""
+
+    basis: Basis
+    weights: Array
+    X: Array
+    residual: Array
+    rest: Expansion[DenseBasis]
+
+    def allowance(self) -> Allowance:
+        """A bound, in L2, on what the joint basis misses of the reduced response."""
+        decay = self.rest.decay
+        by_integral = forcing_allowance(decay, self.residual, 1e-3 * norm(self.X))
+        by_gain = Allowance(decay.l2 * self.basis.known_gain(self.residual))
+        return min(by_integral, by_gain, key=Allowance.worst) + self.rest.allowance
+
+    def remainder_gain(self, B: Ball) -> float:
+        """The same in H∞, for the input matrix B."""
+        return self.basis.gain(self.residual) * self.rest.decay.input_gain(B) + self.rest.remainder_gain(B)
+
+    def joint_basis(self) -> tuple[Ball, Ball]:
+        """The output-normal (S, G) in which the full response less the reduced one has the states [w − Xx̂; W₂x̂]."""
+        first, second = self.basis, self.rest.basis
+        zeros = Ball(backend_of(self.X).zeros(second.G.mid.shape[1], first.G.mid.shape[1]))
+        return block([[first.full_S(), first.G.T @ second.G], [zeros, second.S]]), block([[first.G, -second.G]])
+
+
+def compare(basis: Basis, A: Ball, C: Ball, judge: Callable[[Comparison], tuple[float, T]], enough: float) -> T:
+    """What `judge` makes of the comparison with C e^{At}, in the scaling of the states where its cost is least.
+
+    The bounds are normwise, so they are usually tightest where each reduced state is equally
+    observable. If that costs more than `enough`, the scaling that balances A is tried too.
+    """
+    balancing = balancing_weights(A.mid)
+    balancing = backend_of(A.mid).zeros(A.mid.shape[0]) + 1.0 if balancing is None else balancing
+    balanced, output = A.scaled(balancing[:, None] / balancing), C.scaled(1 / balancing)
+    sign, S, G = SignIteration(balanced.mid, NAME), basis.S.mid, basis.G.mid
+    X = project_response(S, G.T @ output.mid, balanced.mid)
+    X = (X + project_response(S, _residual(basis, balanced, output, X).mid, balanced.mid)) * balancing
+    seen = row_norms(sign.factor(output.mid.T, transposed=True)) * balancing
+
+    def in_scaling(weights: Array, sign: SignIteration | None = None) -> tuple[float, T]:
+        scaled, output, coefficients = A.scaled(weights[:, None] / weights), C.scaled(1 / weights), X / weights
+        sign = sign or SignIteration(scaled.mid, NAME)
+        R = accurate_sum((-basis.G, Ball(coefficients)), start=output)
+        rest = expand_dense(scaled, R, sign.factor(R.mid.T, transposed=True), DenseDecay(scaled, sign, NAME))
+        residual = _residual(basis, scaled, output, coefficients).magnitude()
+        return judge(Comparison(basis, weights, coefficients, residual, rest))
+
+    found = []
+    with suppress(MorgpuError):
+        found.append(in_scaling(power_of_two(seen + 1e-9 * largest(seen))))
+    if not found or found[0][0] > enough:
+        with suppress(*[MorgpuError] * len(found)):
+            found.append(in_scaling(balancing, sign))
+    return min(found, key=lambda pair: pair[0])[1]
+
+
+def _residual(basis: Basis, A: Ball, C: Ball, X: Array) -> Ball:
+    """(S ⊗ I)ᵀ X + X A + Gᵀ C."""
+    folded = Ball(X).reshaped(basis.S.mid.shape[0], basis.copies * X.shape[1])
+    first = accurate_sum((basis.S.T, folded)).reshaped(*X.shape)
+    return accurate_sum((Ball(X), A), (basis.G.T, C), start=first)

@@ -1,0 +1,77 @@
+"""The compressed form of a response map: all that the online step needs (Lemma 22)."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..backend import Array, Backend, backend_of
+from ..backend.linalg import r_factor
+from ..backend.twins import Stage
+from ..errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """Rows that enclose the norm of a response from both sides, more tightly the more of them are used.
+
+    `rows` stacks three groups. The `guides` T span the leading training states, and x⊥ is what is
+    left of x outside them. The next `allowance_rows`, and `allowance` ‖x‖, make up the allowance. The
+    rest are the rows of F, rotated so that those from r on are at most tails[r] ‖x⊥‖ away from
+    coupling[r:] T x. Norms of states are those of `weights * x`, and results are in units of 2^`exponent`.
+    """
+
+    rows: Array
+    guides: int
+    allowance_rows: int
+    coupling: np.ndarray
+    tails: np.ndarray
+    first_depth: int  # the rows that `evaluate` starts with; samples that need more get them all
+    allowance: float
+    weights: Array | None
+    exponent: int = 0  # not zero only at the ends of the range
+    cause: str = ""  # of the largest part of the allowance
+    _stages: dict[int, Stage] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def depth(self) -> int:
+        return len(self.tails) - 1
+
+    @property
+    def width(self) -> int:
+        return int(self.rows.shape[1])
+
+    @property
+    def head(self) -> Array:
+        return self.rows[self.guides + self.allowance_rows :, :] if self.depth else self.rows[:0, :]
+
+    def stage(self, depth: int) -> Stage:
+        if depth not in self._stages:
+            rest = np.zeros((self.guides, self.guides))
+            known = r_factor(self.coupling[depth:])
+            rest[: len(known)] = known
+            self._stages[depth] = Stage(
+                self.rows[: self.guides + self.allowance_rows + depth, :],
+                self.guides,
+                self.allowance_rows,
+                backend_of(self.rows).asarray(rest),
+                float(self.tails[depth]),
+                self.allowance,
+                self.weights,
+                is_ordinary=not self.exponent,
+            )
+        return self._stages[depth]
+
+    def to(self, backend: Backend) -> "Enclosure":
+        weights = None if self.weights is None else backend.asarray(self.weights)
+        return replace(self, rows=backend.asarray(self.rows), weights=weights)
+
+
+def needed_exponent(size: float) -> int:
+    """The power of two to take out of a map of this size; none while no square can overflow or vanish."""
+    require_finite(size)
+    return 0 if size == 0 or 2.0**-100 < size < 2.0**100 else int(np.frexp(size)[1])
+
+
+def require_finite(size: float) -> None:
+    if not np.isfinite(size):
+        raise InputError("the error of this pair of models is beyond the range of double precision; change their units")

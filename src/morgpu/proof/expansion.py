@@ -1,0 +1,85 @@
+"""A system's response in an orthonormal basis, checked by its residuals however it was computed (Lemma 12)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, TypeVar
+
+from ..backend import EPS, Array, backend_of, to_host
+from ..backend.linalg import norm
+from ..equations.rows import Factor
+from .allowance import Allowance
+from .basis import Basis, DenseBasis, output_normal
+from .decay import Decay
+from .rounding import Ball, accurate_sum, magnitude_norm
+
+SomeBasis = TypeVar("SomeBasis", bound=Basis, covariant=True)
+_NEGLIGIBLE = 1e-11  # an allowance below this share of ‖W‖ is not worth sharpening
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion(Generic[SomeBasis]):
+    """C (sI − A)⁻¹ = G (sI − S)⁻¹W + T(s) (sI − A)⁻¹, for a W within `factor_error` of the factor.
+
+    T(s) is the sum of a part of H∞ norm at most `output_residual`, and of G (sI − S)⁻¹ρ with
+    |ρ| ≤ `state_residual`. `accuracy` estimates the relative error that stopping an iteration left.
+    """
+
+    basis: SomeBasis
+    factor: Factor
+    decay: Decay
+    output_residual: float
+    state_residual: Array | None = None
+    factor_error: float = 0.0
+    accuracy: float = 0.0
+
+    @cached_property
+    def allowance(self) -> Allowance:
+        """A bound on ‖C e^{At} x0 − G e^{St} W x0‖ in L2."""
+        allowance = Allowance(self.decay.l2 * self.output_residual + self.factor_error)
+        if self.state_residual is None:
+            return allowance
+        return allowance + forcing_allowance(self.decay, self.state_residual, norm(self.factor.rows))
+
+    def remainder_gain(self, B: Ball) -> float:
+        """A bound on ‖T(s) (sI − A)⁻¹B‖ in H∞."""
+        through_states = 0.0 if self.state_residual is None else self.basis.gain(self.state_residual)
+        return (self.output_residual + through_states) * self.decay.input_gain(B)
+
+
+def forcing_allowance(decay: Decay, residual: Array, size: float) -> Allowance:
+    """The output that a term ρx in ẇ = Sw + ρx causes: at most ∫‖ρx‖ dt, since the basis is orthonormal."""
+    rho = magnitude_norm(residual)
+    return decay.l1(_NEGLIGIBLE * size / rho) * rho if rho else Allowance(0.0)
+
+
+def check_expansion(A: Ball, C: Ball, basis: DenseBasis, W: Array, decay: Decay) -> Expansion[DenseBasis]:
+    """The expansion with the residuals C − G W and ρ = W A − S W."""
+    rows = Ball(W)
+    output = accurate_sum((-basis.G, rows), start=C)
+    return Expansion(basis, Factor(W), decay, output.norm(), accurate_sum((rows, A), (-basis.S, rows)).magnitude())
+
+
+def expand_dense(A: Ball, C: Ball, Z: Array, decay: Decay) -> Expansion[DenseBasis]:
+    """The checked expansion of C e^{At}, from a factor Z of its observability Gramian."""
+    backend = backend_of(Z)
+    U, sigma = Z, backend.zeros(0)
+    if Z.shape[1]:
+        U, sigma, _ = backend.xp.linalg.svd(Z, full_matrices=False)
+    host = to_host(sigma)
+    projected, outputs = U.T @ A.mid @ U, C.mid @ U
+
+    def truncated(rank: int) -> Expansion[DenseBasis]:
+        s = sigma[:rank]
+        # Of each pair of entries, take from A the one that is not amplified by σᵢ/σⱼ.
+        lower = backend.xp.tril(s[:, None] * projected[:rank, :rank] / s, k=-1)
+        return check_expansion(A, C, output_normal(lower, outputs[:, :rank] / s), (U[:, :rank] * s).T, decay)
+
+    # Directions at the level of the factor's own error harm the residual: cut where it is least.
+    cuts = (cut * EPS * host.max(initial=0.0) for cut in (1, 8, 64, 1e3, 1e4, 1e5, 1e6))
+    first, *ranks = dict.fromkeys(int((host > cut).sum()) for cut in cuts)
+    best = truncated(first)
+    for trial in map(truncated, ranks):
+        if norm(trial.state_residual) > 0.7 * norm(best.state_residual):
+            break
+        best = trial
+    return best

@@ -1,0 +1,86 @@
+"""Dense models: the sign iteration, checked by residuals and a dense Lyapunov function."""
+
+from functools import cached_property
+
+from ..backend import Array
+from ..backend.checks import check_range
+from ..backend.linalg import solve
+from ..equations.dense import DensePencil
+from ..equations.scaling import similar
+from ..equations.sign import SignIteration
+from ..proof.decay import DenseDecay
+from ..proof.expansion import Expansion, expand_dense
+from ..proof.mass import enclose_solution, solve_with_error
+from ..proof.rounding import Ball
+
+
+class DenseStructure(DensePencil):
+    def __init__(self, A: Array, E: Array | None, name: str, weights: Array | None = None) -> None:
+        super().__init__(A, E, name, weights)
+        self._given = A
+
+    @cached_property
+    def enclosure(self) -> Ball:
+        """A ball about A that holds the exact E⁻¹A."""
+        if self.mass is None:
+            return Ball(self.A)
+        unscaled = similar(self.A, None if self.weights is None else 1 / self.weights)
+        return Ball(self.A, similar(enclose_solution(self.mass, self._given, unscaled).radii(), self.weights))
+
+    @cached_property
+    def decay(self) -> DenseDecay:
+        return DenseDecay(self.enclosure, self.sign, self.name)
+
+    def enclose_input(self, B: Array) -> Ball:
+        solved = solve_with_error(self.mass, B)
+        return solved if self.weights is None else solved.scaled(self.weights[:, None])
+
+    def gramian(self, B: Array) -> Array:
+        return self.sign.factor(B)
+
+    def realise(self, C: Array) -> "DenseRealisation":
+        check_range("A", self.A)
+        return DenseRealisation(self, C)
+
+
+class DenseRealisation:
+    """The dense model itself."""
+
+    is_proved, accuracy = True, 0.0
+
+    def __init__(self, structure: DenseStructure, C: Array) -> None:
+        self._structure, self.C = structure, C
+        self.sign: SignIteration = structure.sign
+        self._observable: Array | None = None
+        self._expansion: Expansion | None = None
+
+    def times(self, V: Array) -> Array:
+        return self._structure.times(V)
+
+    def solve(self, V: Array) -> Array:
+        return solve(self._structure.A, V, "A")
+
+    def enter(self, X: Array) -> Array:
+        return X
+
+    def leave(self, Wt: Array) -> Array:
+        return Wt
+
+    def observable(self) -> Array:
+        if self._observable is None:
+            self._observable = self.sign.factor(self.C.T, transposed=True).T
+        return self._observable
+
+    model_observable = observable
+
+    def reachable(self, B: Array) -> Array:
+        return self.sign.factor(B)
+
+    def distance(self, B: Array) -> float:
+        return 0.0
+
+    def expansion(self) -> Expansion:
+        if self._expansion is None:
+            structure = self._structure
+            self._expansion = expand_dense(structure.enclosure, Ball(self.C), self.observable().T, structure.decay)
+        return self._expansion

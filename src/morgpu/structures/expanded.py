@@ -1,0 +1,63 @@
+"""A large model seen through its observability expansion."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+from ..backend import Array, backend_of
+from ..backend.linalg import solve
+from ..equations.products import blockwise
+from ..equations.sign import SignIteration
+from ..proof.a_priori import expansion_distance
+from ..proof.decay import Decay
+from ..proof.expansion import Expansion
+
+
+class ExpandedRealisation:
+    """(S, WB, G). It has the model's response for every state, so one large solve serves all inputs and
+    training states. Its observability Gramian is I and its controllability Gramian a small dense one.
+
+    `best_decay` may prove what the expansion's own decay only estimates, at a cost that only a certificate is worth.
+    """
+
+    def __init__(self, expansion: Expansion, best_decay: Callable[[], Decay]) -> None:
+        self._full, self._best_decay = expansion, best_decay
+        self._S, self.C = expansion.basis.S.mid, expansion.basis.G.mid
+        self.is_proved, self.accuracy = expansion.decay.proved, expansion.accuracy
+
+    @cached_property
+    def sign(self) -> SignIteration:
+        return SignIteration(self._S, "the expansion of the full model")
+
+    def times(self, V: Array) -> Array:
+        return blockwise(self._S, V)
+
+    def solve(self, V: Array) -> Array:
+        xp = backend_of(V).xp
+        return xp.reshape(solve(self._S, xp.reshape(V, (self._S.shape[0], -1)), "S"), tuple(V.shape))
+
+    def enter(self, X: Array) -> Array:
+        return self._full.factor.combine(self._full.factor.rows @ X)
+
+    def leave(self, Wt: Array) -> Array:
+        return self._full.factor.pull(Wt) @ self._full.factor.rows
+
+    def observable(self) -> None:
+        return None
+
+    def model_observable(self) -> Array:
+        return self._full.factor.rows  # the mixing has orthonormal columns
+
+    def reachable(self, B: Array) -> Array:
+        Y = self.enter(B)
+        return self.sign.factor(Y, by_row=False) if Y.shape[0] else Y[:, :0]
+
+    def distance(self, B: Array) -> float:
+        return expansion_distance(self._full, B)
+
+    def expansion(self) -> Expansion:
+        return self._checked
+
+    @cached_property
+    def _checked(self) -> Expansion:
+        return replace(self._full, decay=self._best_decay())

@@ -1,0 +1,84 @@
+"""What the rest of the package may ask of a model's structure."""
+
+from typing import Protocol
+
+from ..backend import Array, Backend
+from ..equations.sign import SignIteration
+from ..proof.expansion import Expansion
+from ..proof.rounding import Ball
+
+
+class Realisation(Protocol):
+    """A small or dense system with the model's response to every state. Reduction methods balance it."""
+
+    @property
+    def C(self) -> Array: ...
+
+    @property
+    def accuracy(self) -> float:
+        """About the relative error that stopping an iteration left in it; 0 if it is the model itself."""
+
+    @property
+    def is_proved(self) -> bool:
+        """Whether `distance` is a bound."""
+
+    @property
+    def sign(self) -> SignIteration: ...
+
+    def times(self, V: Array) -> Array:
+        """The product with its own A."""
+
+    def solve(self, V: Array) -> Array:
+        """The product with the inverse of its own A."""
+
+    def enter(self, X: Array) -> Array:
+        """Its states for the model's states X."""
+
+    def leave(self, Wt: Array) -> Array:
+        """Rows that act on its states, as rows that act on the model's."""
+
+    def observable(self) -> Array | None:
+        """Zᵀ of its observability Gramian, computed once; None if that is I."""
+
+    def model_observable(self) -> Array:
+        """Zᵀ of the model's observability Gramian."""
+
+    def reachable(self, B: Array) -> Array:
+        """Z of its controllability Gramian, for the model's input matrix B."""
+
+    def distance(self, B: Array) -> float:
+        """Its H∞ distance from the model, with the input matrix B."""
+
+    def expansion(self) -> Expansion:
+        """The model's response, checked as well as it can be."""
+
+
+class Structure(Protocol):
+    """A model as ẋ = A x, in the states `weights * x`. All methods take and return those."""
+
+    @property
+    def backend(self) -> Backend: ...
+
+    @property
+    def order(self) -> int: ...
+
+    @property
+    def weights(self) -> Array | None: ...
+
+    def times(self, V: Array) -> Array:
+        """A V."""
+
+    def resolve(self, shift: complex, V: Array | None, W: Array | None) -> tuple[Array, Array]:
+        """(A − shift)⁻¹V and (A − shift)⁻ᵀW, each None where its argument is."""
+
+    def input_matrix(self, B: Array) -> Array:
+        """The input matrix of the standard form, for the user's B."""
+
+    def enclose_input(self, B: Array) -> Ball:
+        """A ball that holds the exact `input_matrix`."""
+
+    def gramian(self, B: Array) -> Array:
+        """Z with A Z Zᵀ + Z Zᵀ Aᵀ + B Bᵀ = 0."""
+
+    def realise(self, C: Array) -> Realisation:
+        """The realisation for the output matrix C. Raises unless the model is stable."""
