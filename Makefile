@@ -4,15 +4,19 @@ BIN = $(VENV)/bin
 # Without a GPU any PyTorch build will do; this release has a small CPU-only one.
 TORCH ?= torch==2.13.0
 CUDA_TESTS = $(if $(filter Linux,$(shell uname -s)),test-cuda,test)
+# One BLAS thread for each test process; the tests of threads set their own.
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
 demo: $(VENV)/.base
 	$(BIN)/morgpu demo
 
-# One BLAS thread for each test process; tests/test_threads.py sets its own.
 test: $(VENV)/.test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

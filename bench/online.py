@@ -8,6 +8,7 @@ import scipy.signal
 from harness import beam, example, fact, fresh, race, row, samples
 
 import morgpu
+from morgpu.certification.certifier import judge_of
 
 
 @functools.cache
@@ -18,7 +19,7 @@ def certifier():
 
 def first_rows():
     """The matrix that `evaluate` multiplies every sample with."""
-    error = certifier()._engine.error
+    error = judge_of(certifier()).engine.error
     return error.stage(error.first_depth).rows
 
 

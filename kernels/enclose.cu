@@ -1,12 +1,12 @@
 // Column norms, interval and verdict in one pass over the samples.
-// Twin: morgpu.backend.twins.interval. Y = rows @ X comes from cuBLAS.
+// Twin: morgpu.certification.online.interval.interval. Y = rows @ X comes from cuBLAS.
 
 typedef long long index_t;
 
 constexpr int THREADS = 256;
 
 struct Sums {
-    double squares, along, drift, head;
+    double squares, along, singled, head;
 };
 
 // A block takes SAMPLES samples with THREADS / SAMPLES lanes each. Neighbouring threads read
@@ -14,8 +14,8 @@ struct Sums {
 template <int SAMPLES, bool BY_COLUMN>
 __device__ void enclose(
     const double* X, index_t order, index_t count, index_t x_row, index_t x_column, const double* weights,
-    const double* Y, index_t rows, index_t y_row, index_t y_column, index_t guides, index_t drifts,
-    const double* rest, double tail, double slack, double perpendicular, double precision,
+    const double* Y, index_t rows, index_t y_row, index_t y_column, index_t guides, index_t allowance_rows,
+    const double* rest, double tail, double allowance, double perpendicular, double precision,
     double least, double most, const double* forced, double all_forced, const double* limit, double all_limit,
     double* values, bool* flags)
 {
@@ -34,7 +34,7 @@ __device__ void enclose(
         for (index_t i = lane; i < rows; i += LANES) {
             const double y = Y[i * y_row + j * y_column];
             if (i < guides) sums.along += y * y;
-            else if (i < guides + drifts) sums.drift += y * y;
+            else if (i < guides + allowance_rows) sums.singled += y * y;
             else sums.head += y * y;
         }
     }
@@ -45,7 +45,7 @@ __device__ void enclose(
     for (int other = 1; other < LANES; ++other) {
         sums.squares += partial[other][local].squares;
         sums.along += partial[other][local].along;
-        sums.drift += partial[other][local].drift;
+        sums.singled += partial[other][local].singled;
         sums.head += partial[other][local].head;
     }
     double b = 0.0;
@@ -61,7 +61,7 @@ __device__ void enclose(
     const double delta = sqrt(sums.head + b * b);
     const double low = sqrt(sums.head + nearest * nearest);
     const double high = sqrt(sums.head + (b + a) * (b + a));
-    const double rounding = slack * sqrt(sums.squares) + 1.001 * sqrt(sums.drift);
+    const double rounding = allowance * sqrt(sums.squares) + 1.001 * sqrt(sums.singled);
     const double upper = high + rounding;
     const double total = (forced ? forced[j] : all_forced) + upper;
 
@@ -79,14 +79,14 @@ __device__ void enclose(
     extern "C" __global__ void name(                                                                         \
         const double* X, index_t order, index_t count, index_t x_row, index_t x_column,                      \
         const double* weights, const double* Y, index_t rows, index_t y_row, index_t y_column,               \
-        index_t guides, index_t drifts, const double* rest, double tail, double slack, double perpendicular, \
-        double precision, double least, double most, const double* forced, double all_forced,                \
-        const double* limit, double all_limit, double* values, bool* flags)                                  \
+        index_t guides, index_t allowance_rows, const double* rest, double tail, double allowance,           \
+        double perpendicular, double precision, double least, double most, const double* forced,             \
+        double all_forced, const double* limit, double all_limit, double* values, bool* flags)               \
     {                                                                                                        \
         enclose<samples, by_column>(                                                                         \
-            X, order, count, x_row, x_column, weights, Y, rows, y_row, y_column, guides, drifts, rest, tail, \
-            slack, perpendicular, precision, least, most, forced, all_forced, limit, all_limit, values,      \
-            flags);                                                                                          \
+            X, order, count, x_row, x_column, weights, Y, rows, y_row, y_column, guides, allowance_rows,     \
+            rest, tail, allowance, perpendicular, precision, least, most, forced, all_forced, limit,         \
+            all_limit, values, flags);                                                                       \
     }
 
 ENTRY(enclose_by_column, 8, true)

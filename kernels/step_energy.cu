@@ -1,5 +1,5 @@
 // Many steps x <- P x of a small model, with the output energy |L x|^2 summed on chip.
-// Twin: morgpu.backend.twins.step_energy. All matrices are contiguous by rows.
+// Twin: morgpu.integration.stepping.step_energy. All matrices are contiguous by rows.
 
 typedef long long index_t;
 

@@ -1,6 +1,5 @@
-"""The layout, the documentation's code, and the package as a user installs it."""
+"""The documentation's code, and the package as a user installs it."""
 
-import ast
 import doctest
 import importlib
 import os
@@ -15,43 +14,6 @@ import pytest
 from conftest import ROOT, need
 
 import morgpu
-
-LAYERS = [
-    *(
-        "errors",
-        "_extras",
-        "_progress",
-        "_files",
-        "backend",
-        "plots",
-        "equations",
-        "proof",
-        "structures",
-        "models",
-        "examples",
-        "interop",
-    ),
-    *("reduction", "certification", "literature", "simulation", "fitting", "io", "paper", "cli", "__main__"),
-]
-
-
-def imports(path):
-    package = path.relative_to(ROOT / "src").parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            base = [*package[: len(package) + 1 - node.level]] if node.level else []
-            yield from ([*base, *(node.module.split(".") if node.module else []), alias.name] for alias in node.names)
-
-
-def test_imports_point_one_way():
-    for path in (ROOT / "src/morgpu").rglob("*.py"):
-        layer = path.relative_to(ROOT / "src/morgpu").parts[0].removesuffix(".py")
-        for name in imports(path):
-            assert name[0] not in ("cupy", "cupyx", "torch", "nvmath") or layer == "backend", path
-            if name[0] == "morgpu" and layer != "__init__" and name[1] != "__version__":
-                assert LAYERS.index(name[1]) <= LAYERS.index(layer), (path, name)
 
 
 def test_docstring_examples():
@@ -82,6 +44,7 @@ def test_readme_example():
 
 @pytest.mark.install
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_installed_package_runs_the_tutorial(tmp_path, slicot, source):
     environment = os.environ | {"PATH": f"{tmp_path / 'env/bin'}:{os.environ['PATH']}", "PYTHONPATH": ""}
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from .backend import checks
+from . import checks
 from .backend.memory import require_memory
 from .errors import InputError
 from .models import LTISystem

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from .backend import Array, backend_of, checks, to_host
+from . import checks
+from .backend import Array, backend_of, to_host
 from .backend.linalg import column_squares, norm
 from .certification import Certifier
 from .equations.sylvester import solve_by_schur
 from .errors import InputError, SingularError
 from .models import LTISystem, ReducedModel
-from .models.dynamics import Dynamics
-from .models.reduced import require_pair
+from .models.reduced import provenance, require_pair
+from .models.system import home, realised
 from .proof.rounding import spectral_norm
 from .structures.lyapunov import solve_lyapunov
 
@@ -27,18 +28,16 @@ def three_term_estimate(fom: LTISystem, rom: ReducedModel, X: Any, *, squared: b
     sum. That is an error, unless `squared` asks for Δ² as it comes.
     """
     rom = require_pair(fom, rom)
-    states, free = checks.columns("initial states", X, fom._backend, fom.order), rom.free
+    states, free = checks.columns("initial states", X, home(fom), fom.order), rom.free
     reduced, Z = rom.state_map @ states, solve_lyapunov(free.A, free.C.T, trans=True)
 
-    def terms(dynamics: Dynamics) -> Array:
+    with realised(fom) as dynamics:
         U, scaled = dynamics.observability, dynamics.scaled(states)
         cross = solve_by_schur(
             lambda q, rhs: dynamics.structure.resolve(-q, None, rhs)[1], free.A, (dynamics.C.T @ free.C)[None, ...]
         )
         mixed = dynamics.backend.xp.sum((cross[0, ...].T @ scaled) * reduced, axis=0)
-        return column_squares(U @ scaled) + 2 * mixed + column_squares(Z.T @ reduced)
-
-    squares = fom._with_dynamics(terms)
+        squares = column_squares(U @ scaled) + 2 * mixed + column_squares(Z.T @ reduced)
     if not squared and (negative := to_host(squares) < 0).any():
         raise SingularError(
             f"the three-term formula cancels to a negative Δ² for sample {int(np.argmax(negative))}; use Certifier"
@@ -51,8 +50,8 @@ def bt_bt_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float 
 
     β is the H2 norm of the error between (A, X0, C) and its reduced model.
     """
-    rom, sizes = _coefficient_norms(fom, rom, X, "bt-bt")
-    beta = norm(Certifier(fom, rom).evaluate(rom._training).delta)
+    rom, X0, sizes = _coefficient_norms(fom, rom, X, "bt-bt")
+    beta = norm(Certifier(fom, rom).evaluate(X0).delta)
     return _like(X, (rom.alpha or 0.0) * checks.number("input_norm", input_norm) + beta * sizes)
 
 
@@ -61,21 +60,22 @@ def bt_aug_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float
 
     β = 3·2^(−1/3) (‖U A X0‖₂ + ‖Σ₁^½ Â Wᵀ X0‖₂)^(1/3) α^(2/3), with α = 2 Σ_{i>n} σᵢ of (A, [B X0], C).
     """
-    rom, sizes = _coefficient_norms(fom, rom, X, "bt-aug")
-    X0, order, sigma = rom._training, rom.free.order, fom._backend.asarray(rom.info.hankel_singular_values)
+    rom, X0, sizes = _coefficient_norms(fom, rom, X, "bt-aug")
+    order, sigma = rom.free.order, home(fom).asarray(rom.info.hankel_singular_values)
     alpha = 2 * float(to_host(sigma)[order:].sum())
-    full = fom._with_dynamics(lambda d: spectral_norm(d.observability @ d.structure.times(d.scaled(X0))))
+    with realised(fom) as dynamics:
+        full = spectral_norm(dynamics.observability @ dynamics.structure.times(dynamics.scaled(X0)))
     reduced = spectral_norm(sigma[:order, None] ** 0.5 * (rom.free.A @ (rom.state_map @ X0)))
     beta = 3 * 2 ** (-1 / 3) * (full + reduced) ** (1 / 3) * alpha ** (2 / 3)
     return _like(X, (rom.alpha or 0.0) * checks.number("input_norm", input_norm) + beta * sizes)
 
 
-def _coefficient_norms(fom: LTISystem, rom: ReducedModel, X: Any, method: str) -> tuple[ReducedModel, Array]:
-    """`rom` beside `fom`, and ‖v0‖ of the shortest v0 with x0 = X0 v0 for each state."""
+def _coefficient_norms(fom: LTISystem, rom: ReducedModel, X: Any, method: str) -> tuple[ReducedModel, Array, Array]:
+    """`rom` beside `fom`, its training states X0, and ‖v0‖ of the shortest v0 with x0 = X0 v0 for each state."""
     rom = require_pair(fom, rom)
-    if rom.info.method != method or rom._training is None:
+    if rom.info.method != method or (training := provenance(rom).training) is None:
         raise InputError(f'this bound needs a model fresh from reduce(fom, "{method}", ...), with its training states')
-    states, X0 = to_host(checks.columns("initial states", X, fom._backend, fom.order)), to_host(rom._training)
+    states, X0 = to_host(checks.columns("initial states", X, home(fom), fom.order)), to_host(training)
     v0 = np.linalg.lstsq(X0, states, rcond=1e-12)[0]
     distance, size = np.linalg.norm(states - X0 @ v0, axis=0), np.linalg.norm(states, axis=0)
     if (outside := distance > _IN_SPAN * size).any():
@@ -84,7 +84,7 @@ def _coefficient_norms(fom: LTISystem, rom: ReducedModel, X: Any, method: str) -
             f"sample {i} is outside the span of the training states (by {distance[i] / size[i]:.1e} of its norm), "
             "where this bound does not hold; Certifier takes any state"
         )
-    return rom, fom._backend.asarray(np.linalg.norm(v0, axis=0))
+    return rom, training, home(fom).asarray(np.linalg.norm(v0, axis=0))
 
 
 def _like(X: Any, values: Array) -> Array:

@@ -1,5 +1,5 @@
-"""Devices, and what the array API lacks. The only package that names CuPy or PyTorch."""
+"""Devices, and what the array API lacks."""
 
-from .arrays import EPS, HOST, UNIT, Array, Backend, backend_of, is_array, to_host
+from .arrays import EPS, HOST, Array, Backend, backend_of, is_array, to_host
 
-__all__ = ["EPS", "HOST", "UNIT", "Array", "Backend", "backend_of", "is_array", "to_host"]
+__all__ = ["EPS", "HOST", "Array", "Backend", "backend_of", "is_array", "to_host"]

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import array_api_compat as compat
 import array_api_compat.numpy as numpy_namespace
@@ -11,9 +11,11 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 
-Array = Any
-EPS = float(np.finfo(np.float64).eps)
-UNIT = EPS / 2  # the relative error of one rounding
+if TYPE_CHECKING:  # an array of any back end, checked as the NumPy array that it behaves like
+    Array = np.ndarray[Any, np.dtype[Any]]
+else:
+    Array = Any
+EPS = float(np.finfo(np.float64).eps)  # for stopping rules and numerical ranks; no bound rests on it
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,7 +78,7 @@ def r_factor(A: Array) -> Array:
     if backend.is_numpy:
         if 100 < min(A.shape) <= 500 and is_shared():  # NumPy would keep the GIL at this size
             return scipy.linalg.qr(A, mode="raw", check_finite=False)[1]
-        return np.linalg.qr(A, mode="r")
+        return np.asarray(np.linalg.qr(A, mode="r"))
     if backend.name == "cupy":
         import cupy
 
@@ -91,7 +91,7 @@ def frobenius(A: Array) -> Array:
     backend = backend_of(A)
     if backend.is_numpy and A.ndim == 2 and min(A.shape) >= _LARGE:  # without waking NumPy's BLAS
         return np.sqrt(np.einsum("ij,ij->", A, A))
-    return np.linalg.norm(A) if backend.is_numpy else backend.xp.linalg.vector_norm(A)
+    return (np.linalg.norm if backend.is_numpy else backend.xp.linalg.vector_norm)(A)  # type: ignore[return-value]
 
 
 def norm(A: Array) -> float:

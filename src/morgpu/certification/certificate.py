@@ -67,8 +67,8 @@ class Certificate:
             parts.append("lazy")
         elif count:
             delta = to_host(self.delta)
-            spread = f"{delta.min():.3g} to {delta.max():.3g}, median {np.median(delta):.3g}"
-            parts.append(f"delta {spread if count > 1 else format(delta.max(), '.6g')}")
+            extent = f"{delta.min():.3g} to {delta.max():.3g}, median {np.median(delta):.3g}"
+            parts.append(f"delta {extent if count > 1 else format(delta.max(), '.6g')}")
             if self.accepted is not None:
                 parts.append(f"{int(to_host(self.accepted).sum()):,} accepted")
         proof = "proved" if self.total_is_bound else "alpha estimated" if self.is_bound else "remainder estimated"

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import plots
+from .. import checks, plots
 from .._files import check_writable
-from ..backend import checks
 from ..errors import InputError
 from ..io.states import open_states
 

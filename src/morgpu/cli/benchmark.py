@@ -18,6 +18,7 @@ from ..backend import HOST, Array, Backend, to_host
 from ..backend.linalg import column_squares
 from ..backend.selection import select, survey, synchronise
 from ..certification import Certifier
+from ..certification.certifier import judge_of
 from ..equations.sylvester import solve_sylvester
 from ..errors import BackendError
 from ..models import LTISystem
@@ -72,7 +73,7 @@ class Workload:
         fom, rom = fresh()
         yield Stage(f"certifier, {size}", lambda: Certifier(fom, rom), lambda c: c.evaluate(X[:, :8]).delta)
         certifier, samples = Certifier(fom, rom), f"{host.shape[1]:,} samples"
-        error = certifier._engine.error
+        error = judge_of(certifier).engine.error
         flops = 2.0 * host.size * error.stage(error.first_depth).rows.shape[0]
         yield Stage(f"evaluate, {samples}", lambda: certifier.evaluate(X), lambda r: r.delta, flops, host.nbytes)
         if backend.name == "cupy":

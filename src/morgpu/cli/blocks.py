@@ -14,7 +14,8 @@ from .._extras import require
 from .._files import atomic_write
 from .._progress import stage
 from ..certification import Certificate, Certifier
-from ..certification.engine import Request
+from ..certification.certifier import judge_of
+from ..certification.online.engine import Request
 from ..errors import BackendError, MorgpuError
 
 _BLOCK_BYTES = 1 << 28
@@ -38,7 +39,7 @@ def column_blocks(X: Any) -> Iterator[slice]:
 
 
 def locally(certifier: Certifier, X: Any, request: Request) -> Iterator[Certificate]:
-    return (certifier._evaluate(X[:, columns], request.part(columns)) for columns in column_blocks(X))
+    return (judge_of(certifier).evaluate(X[:, columns], request.part(columns)) for columns in column_blocks(X))
 
 
 def on_cluster(certifier: Certifier, X: Any, request: Request, address: str, backend: str) -> Iterator[Certificate]:
@@ -56,7 +57,7 @@ def on_cluster(certifier: Certifier, X: Any, request: Request, address: str, bac
             samples = da.from_array(
                 X, chunks=(-1, max(width, 1)), name=False, inline_array=True, meta=np.empty((0, 0), X.dtype)
             )
-            lazy = certifier._evaluate(samples, replace(request, workers_backend=backend))
+            lazy = judge_of(certifier).evaluate(samples, replace(request, workers_backend=backend))
             names = request.fields
             kept = client.persist([getattr(lazy, name) for name in names])
             futures = distributed.futures_of(kept[0])

@@ -13,7 +13,8 @@ from .. import fitting, plots, reduction
 from ..backend import to_host
 from ..certification import Certificate, Certifier, load_certifier
 from ..certification.certificate import COLUMNS
-from ..certification.storage import is_certifier
+from ..certification.certifier import judge_of
+from ..certification.offline.storage import is_certifier
 from ..errors import InputError
 from ..io import load_system, save_mat
 from ..models import LTISystem
@@ -51,7 +52,7 @@ def _rows(result: Certificate, first: int) -> Iterator[tuple[Any, ...]]:
 
 
 def _certify_all(args: Namespace, certifier: Certifier, X: Any, norms: Any, report: Report, out: Path | None) -> None:
-    request = certifier._request(X.shape[1], norms, args.tol, args.rtol)
+    request = judge_of(certifier).request(X.shape[1], norms, args.tol, args.rtol)
     if getattr(args, "scheduler", None) and X.shape[1]:
         results = blocks.on_cluster(certifier, X, request, args.scheduler, args.backend)
     else:
@@ -79,7 +80,7 @@ def certify(args: Namespace) -> Report:
         if options:
             raise InputError(f"{args.model} is already reduced, so --{options[0].replace('_', '-')} does not apply")
         certifier = load_certifier(args.model, backend=here, require_proof=args.require_proof)
-        X = arguments.states(args, args.samples, certifier._engine.error.width)
+        X = arguments.states(args, args.samples, judge_of(certifier).width)
         norms = arguments.input_norm(args, X.shape[1])
         report.model(certifier)
     else:
@@ -144,7 +145,7 @@ def select(args: Namespace) -> Report:
         Report(),
         [load_certifier(path, backend=args.backend, require_proof=args.require_proof) for path in args.models],
     )
-    X = arguments.states(args, args.samples, certifiers[0]._engine.error.width)
+    X = arguments.states(args, args.samples, judge_of(certifiers[0]).width)
     norms = np.broadcast_to(arguments.input_norm(args, X.shape[1]), X.shape[1:])
     labels = [*((str(path), c.rom.order) for path, c in zip(args.models, certifiers, strict=True)), ("", "")]
     counts = np.zeros(len(labels), dtype=int)

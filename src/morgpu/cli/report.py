@@ -62,9 +62,9 @@ class Tally:
             "samples", f"{self.count:,} certified in {seconds:.2g} s ({speed})", samples=self.count, seconds=seconds
         )
         if self.count:
-            spread = np.quantile(np.concatenate(self._delta), [0, 0.5, 1]).tolist()
-            facts = dict(zip(("min", "median", "max"), spread, strict=True))
-            report.add("L2 error", "least {:.3e}, median {:.3e}, largest {:.3e}".format(*spread), delta=facts)
+            quantiles = np.quantile(np.concatenate(self._delta), [0, 0.5, 1]).tolist()
+            facts = dict(zip(("min", "median", "max"), quantiles, strict=True))
+            report.add("L2 error", "least {:.3e}, median {:.3e}, largest {:.3e}".format(*quantiles), delta=facts)
             bound, sample = self._worst
             report.add(
                 "worst",

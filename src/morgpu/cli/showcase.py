@@ -4,10 +4,9 @@ import logging
 import time
 from argparse import Namespace
 
-from .. import __version__, examples, plots
+from .. import __version__, checks, examples, plots
 from .._files import atomic_write
 from .._progress import stage
-from ..backend import checks
 from ..backend.selection import select, survey
 from ..backend.threads import cores
 from ..certification import Certifier
@@ -94,7 +93,7 @@ def info(args: Namespace) -> Report:
     report.facts["backends"] = {s.name: {"usable": s.backend is not None, "detail": s.detail} for s in statuses}
     automatic = select("auto").name
     if automatic == "cupy":
-        from ..backend.cudss import why_unusable
+        from ..factorisation.cudss import why_unusable
 
         reason = why_unusable()
         report.add(

@@ -18,9 +18,9 @@ import numpy as np
 from .._progress import stage
 from ..backend import EPS, Array, to_host
 from ..backend.linalg import column_squares, norm, norms, unit_scale
-from ..backend.sparse import SparseFactor
 from ..backend.threads import cores, run_all
 from ..errors import ConvergenceError, SingularError
+from ..factorisation import SparseFactor
 from .rows import Factor, RowStore, left_vectors, tail_norms
 from .shifts import greedy_shifts
 from .sparse import SparsePencil
@@ -184,17 +184,17 @@ class Adi:
     def _advance(self, shift: complex, factor: SparseFactor, rows: Array, new: Array, start: int, stop: int) -> Part:
         """Fill in the columns from `start` to `stop` of the new rows and residual."""
         pencil, xp, R = self._pencil, self._backend.xp, self.R[:, start:stop]
-        gain = float(step_model(shift)[1][0])
+        g = float(step_model(shift)[1][0])
         V = factor.solve(R if self._transposed else pencil.mass(R), self._transposed)
         if shift.imag:
             imaginary = xp.imag(V) / shift.imag
-            solved = [(xp.real(V) + shift.real * imaginary) * -gain, imaginary * (gain * abs(shift))]
+            solved = [(xp.real(V) + shift.real * imaginary) * -g, imaginary * (g * abs(shift))]
         else:
-            solved = [V * -gain]
+            solved = [V * -g]
         blocks = [pencil.mass_transposed(Y) for Y in solved] if self._transposed else solved
         for i, X in enumerate(blocks):
             rows[i * new.shape[0] + start : i * new.shape[0] + stop, :] = X.T
-        new[start:stop, :] = (R - gain * blocks[0]).T
+        new[start:stop, :] = (R - g * blocks[0]).T
         return Part(R, new[start:stop, :].T, solved, blocks)
 
     def _deflate(self) -> None:

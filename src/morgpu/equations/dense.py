@@ -1,10 +1,11 @@
 """A dense pencil, brought to the scaled standard form ẋ = A x."""
 
 from functools import cached_property
+from typing import Any
 
 from ..backend import Array, backend_of
 from ..backend.linalg import add_to_diagonal, solve
-from ..backend.superlu import shifted_name
+from ..factorisation import shifted_name
 from .mass import DenseMass
 from .scaling import balancing_weights, combined, mass_weights, scale_rows, similar
 from .sign import SignIteration
@@ -34,7 +35,7 @@ class DensePencil:
         """E⁻¹B, scaled."""
         return scale_rows(B if self.mass is None else self.mass.solve(B), self.weights)
 
-    def resolve(self, shift: complex, V: Array | None, W: Array | None) -> tuple[Array, Array]:
+    def resolve(self, shift: complex, V: Array | None, W: Array | None) -> tuple[Any, Any]:
         """(A − shift)⁻¹V and (A − shift)⁻ᵀW, each None where its argument is."""
         M, name = add_to_diagonal(self.A, -shift), shifted_name(shift)
         return (None if V is None else solve(M, V, name), None if W is None else solve(M.T, W, name))

@@ -10,8 +10,8 @@ from ..backend.linalg import largest, power_of_two
 _SWEEPS = 12
 _ROUNDS = 6
 # Balancing can make a well-scaled model less normal, so it must earn its place by one of these.
-_WORTHWHILE_GAIN = 8.0
-_WORTHWHILE_SPREAD = 2.0**12
+_WORTHWHILE_SHRINKING = 8.0
+_WORTHWHILE_RATIO = 2.0**12
 
 
 def balancing_weights(A: Any, slowest: float = 0.0) -> Array | None:
@@ -39,9 +39,9 @@ def balancing_weights(A: Any, slowest: float = 0.0) -> Array | None:
             w2 = xp.clip(w2 * imbalance(w2) ** 0.3, 1e-120, 1e120)
     if w2 is ones:
         return None
-    gain = float(xp.sum(squares @ ones) / xp.sum(w2 * (squares @ (1.0 / w2)))) ** 0.5
-    spread = float(xp.max(w2) / xp.min(w2)) ** 0.5
-    if gain < _WORTHWHILE_GAIN and spread < _WORTHWHILE_SPREAD:
+    shrinking = float(xp.sum(squares @ ones) / xp.sum(w2 * (squares @ (1.0 / w2)))) ** 0.5
+    ratio = float(xp.max(w2) / xp.min(w2)) ** 0.5
+    if shrinking < _WORTHWHILE_SHRINKING and ratio < _WORTHWHILE_RATIO:
         return None
     return power_of_two(xp.sqrt(w2 / xp.max(w2)))
 

@@ -31,13 +31,13 @@ def real_cycle(slowest: float, fastest: float, most: int) -> list[complex]:
 
 
 def greedy_shifts(
-    H: np.ndarray, r: np.ndarray, doubts: np.ndarray, known: list[complex], factor_cost: float, floor: float
+    H: np.ndarray, r: np.ndarray, residual_gram: np.ndarray, known: list[complex], factor_cost: float, floor: float
 ) -> list[complex]:
     """The next shifts, from the projections H of the matrix and r of the residual on a small space.
 
     Each choice removes the most digits, summed over the residual's leading modes, per unit of work.
     A step costs 1, and a shift that is not `known` costs `factor_cost` more, so factorisations are
-    reused while that pays. `doubts` is the Gram matrix of what the matrix maps outside the space.
+    reused while that pays. `residual_gram` is the Gram matrix of what the matrix maps outside the space.
     """
     values, vectors = np.linalg.eig(H)
     levels = np.log(np.linalg.norm(np.linalg.lstsq(vectors, r, rcond=1e-8)[0], axis=1) + 1e-300)
@@ -45,14 +45,14 @@ def greedy_shifts(
     fresh = [complex(-p.real, p.imag) if p.imag > -0.05 * p.real else complex(abs(p)) for p in poles if p.imag >= 0]
     candidates = known + fresh
     # A Ritz value is only as good as its residual: a shift on it damps no more than that allows.
-    errors = np.sqrt(np.abs(np.sum(vectors.conj() * (doubts @ vectors), axis=0)))
+    errors = np.sqrt(np.abs(np.sum(vectors.conj() * (residual_gram @ vectors), axis=0)))
     best_case = np.clip(errors / (-2 * poles.real), *_BEST_CASE)
-    gains = -np.log(np.maximum([damping(poles, q) for q in candidates], best_case))
+    digits = -np.log(np.maximum([damping(poles, q) for q in candidates], best_case))
     step_cost = np.array([2.0 if q.imag else 1.0 for q in candidates])
     set_up = np.where(np.arange(len(candidates)) < len(known), 0.0, factor_cost * step_cost / _REUSES)
     to_go, chosen = np.maximum(levels - levels.max() + _DEPTH, 0.0), list[complex]()
     while len(chosen) < max(6, len(poles) // 2) and to_go.max() > 0:
-        best = int(np.argmax(np.minimum(gains, to_go) @ to_go / (set_up + step_cost)))
+        best = int(np.argmax(np.minimum(digits, to_go) @ to_go / (set_up + step_cost)))
         chosen.append(candidates[best])
-        to_go, set_up[best] = np.maximum(to_go - gains[best], 0.0), 0.0
+        to_go, set_up[best] = np.maximum(to_go - digits[best], 0.0), 0.0
     return chosen

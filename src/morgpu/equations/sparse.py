@@ -10,13 +10,13 @@ from scipy.sparse.linalg import LinearOperator, onenormest
 
 from ..backend import EPS, Array, Backend, to_host
 from ..backend.linalg import norm, unit_scale
-from ..backend.sparse import SparseFactor, SparseOperator, shifted_solver
-from ..backend.superlu import HostFactor
+from ..backend.sparse import SparseOperator
 from ..backend.threads import run_all
 from ..errors import SingularError
+from ..factorisation import HostFactor, SparseFactor, shifted_solver
 from .dense import DensePencil
 from .mass import singular_mass
-from .scaling import balancing_weights, combined, mass_weights
+from .scaling import balancing_weights, mass_weights
 from .shifts import damping, real_cycle
 from .spectrum import nearby_pole, norm_bound, ritz_values
 from .stability import instability, margin, require_stable
@@ -84,7 +84,7 @@ class SparsePencil:
         """The factors of A − qE, which are kept."""
         return self._solver.factor(shift)
 
-    def resolve(self, shift: complex, V: Array | None, W: Array | None) -> tuple[Array, Array]:
+    def resolve(self, shift: complex, V: Array | None, W: Array | None) -> tuple[Any, Any]:
         """(E⁻¹A − shift)⁻¹V and (E⁻¹A − shift)⁻ᵀW, each None where its argument is."""
         factor = self._solver.factor(shift, keep=False)
         return (
@@ -145,7 +145,7 @@ def _scalings(A: Any, E: Any | None, slowest: float) -> tuple[np.ndarray, np.nda
     weights: Array = np.ones(A.shape[0])
     rows = weights
     if E is not None:  # a congruence, so that a symmetric E stays symmetric
-        weights = combined(weights, mass_weights(E.diagonal()))
+        weights = weights if (by_mass := mass_weights(E.diagonal())) is None else by_mass
         rows = 1 / (weights * unit_scale(E.data))
     balance = balancing_weights(sp.csr_array(sp.diags_array(rows) @ A @ sp.diags_array(1 / weights)), slowest)
     return (rows, weights) if balance is None else (rows * balance, weights * balance)

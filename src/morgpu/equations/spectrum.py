@@ -8,8 +8,8 @@ import numpy as np
 
 from ..backend import EPS, Array, Backend, to_host
 from ..backend.linalg import frobenius
-from ..backend.superlu import HostFactor
 from ..errors import SingularError
+from ..factorisation import HostFactor
 
 
 def ritz_values(apply: Callable[[Array], Array], order: int, steps: int, backend: Backend) -> np.ndarray:

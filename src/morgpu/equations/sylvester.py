@@ -9,10 +9,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from ..backend import EPS, Array, backend_of, checks, to_host
+from .. import checks
+from ..backend import EPS, Array, backend_of, to_host
 from ..backend.linalg import add_to_diagonal, frobenius, inv, norm, norms, solve, unit_scale
-from ..backend.sparse import shifted_solver
 from ..errors import InputError, SingularError
+from ..factorisation import shifted_solver
 from .matrices import as_dense, prefers_sparse
 from .sign import MAX_STEPS, newton_step, require_room
 from .spectrum import norm_bound

@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from .. import checks
 from .._progress import stage
-from ..backend import Array, checks, to_host
+from ..backend import Array, to_host
 from ..backend.chunks import for_each_chunk
 from ..backend.linalg import column_squares
 from ..backend.threads import single_threaded
 from ..certification import Certifier
-from ..certification.engine import as_samples, per_sample
+from ..certification.online.engine import as_samples, per_sample
 from ..equations.rows import shortened
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel, ReductionInfo
 from ..models.dynamics import Dynamics
-from ..models.system import require_system
+from ..models.reduced import with_provenance
+from ..models.system import fingerprint, realised, require_system
 from ..reduction.balanced import error_bounds
 from ..reduction.methods import Part, reduce_part
 from .search import Candidate, Search
@@ -95,7 +97,8 @@ def fit(
         raise InputError("the tolerance must be above 0")
     if np.any(goal.input_norm) and (not fom.inputs or goal.max_order < 2):
         raise InputError("with an input norm the system needs a B, and max_order must be at least 2")
-    return fom._with_dynamics(lambda dynamics: _Fit(fom, dynamics, X, goal).run())
+    with realised(fom) as dynamics:
+        return _Fit(fom, dynamics, X, goal).run()
 
 
 class _Fit:
@@ -113,13 +116,12 @@ class _Fit:
         working = np.unique(np.linspace(0, count - 1, min(count, self._room)).astype(int))
         coefficients, training = self._read(working)
         # What each sample's interval adds to its error; known only once a certifier has seen it.
-        overhead, slack, best = np.zeros(count), 1.0, None
+        overhead, tightening, best = np.zeros(count), 1.0, None
         for number in range(1, _MAX_PASSES + 1):
             limits = np.broadcast_to(0.0 if goal.tol is None else goal.tol, count)[working]
             limits = limits + (goal.rtol or 0.0) * np.sqrt(to_host(column_squares(coefficients)))
-            budget = np.maximum(limits - overhead[working], 1e-2 * limits) / (_MARGIN * slack)
-            rom = self._model(coefficients, budget, working, number)
-            rom._training, rom._origin = training, self._fom._fingerprint
+            budget = np.maximum(limits - overhead[working], 1e-2 * limits) / (_MARGIN * tightening)
+            rom = with_provenance(self._model(coefficients, budget, working, number), training, fingerprint(self._fom))
             certifier = Certifier(self._fom, rom, require_proof=goal.require_proof)
             options = {"tol": goal.tol, "rtol": goal.rtol, "input_norm": goal.input_norm}
             accepted = to_host(certifier.screen(self._X, **options))
@@ -140,10 +142,10 @@ class _Fit:
                 new = np.sort(new[np.argsort(-ratios[new])[: self._room // 4]])
                 working = np.append(working, new)
                 coefficients = self._dynamics.backend.xp.concat([coefficients, self._read(new)[0]], axis=1)
-            elif stalled and (rom.order >= goal.max_order or slack > 4):
+            elif stalled and (rom.order >= goal.max_order or tightening > 4):
                 break
             else:
-                slack *= min(max(excess, 1.05), 4.0)
+                tightening *= min(max(excess, 1.05), 4.0)
         assert best is not None
         raise self._failure(*best)
 

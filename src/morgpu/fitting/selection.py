@@ -24,7 +24,7 @@ def smallest_certified(
     if isinstance(certifiers, str | os.PathLike | Certifier) or not len(certifiers):
         raise InputError("pass a list of one or more certifiers, or of files that hold them")
     loaded = [c if isinstance(c, Certifier) else load_certifier(c) for c in certifiers]
-    choice: Array = -1
+    choice: Any = -1
     for i in sorted(range(len(loaded)), key=lambda i: (loaded[i].rom.order, i), reverse=True):
         accepted = loaded[i].screen(X, tol, input_norm=input_norm, rtol=rtol)
         xp = array_namespace(accepted)

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+from .. import checks
 from .._extras import require
 from .._files import reading
-from ..backend import checks
 from ..backend.memory import readable_size, require_memory
 from ..errors import InputError
 from .disk import DiskArray

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from .. import checks
 from .._files import PathLike
-from ..backend import checks
 from ..errors import InputError
 from .containers import Entry, entries, fetch, kind_of
 from .text import read_table

@@ -9,9 +9,10 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+from .. import checks
 from .._files import PathLike, atomic_write
-from ..backend import HOST, checks, to_host
-from ..certification.storage import is_certifier
+from ..backend import HOST, to_host
+from ..certification.offline.storage import is_certifier
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel
 from ..models.reduced import as_one_system

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from ..backend import Array
-from ..backend.checks import check_range
 from ..backend.threads import run_all
+from ..checks import check_range
 from ..equations.scaling import scale_rows, unscale_rows
 from ..proof.expansion import Expansion
 from ..structures import Realisation, Structure
@@ -59,11 +59,13 @@ class Dynamics:
         """Compute, side by side, the missing Gramians: the observability one, and those of `sources`."""
         realisation = self.realisation
 
-        def reach(source: Source) -> None:
+        def solve_for(source: Source) -> None:
             check_range("B or the training states", source.matrix)
             source.reachable = realisation.reachable(source.matrix)
 
-        tasks: list[Callable[[], object]] = [partial(reach, source) for source in sources if source.reachable is None]
+        tasks: list[Callable[[], object]] = [
+            partial(solve_for, source) for source in sources if source.reachable is None
+        ]
         if not self._is_observed and not realisation.accuracy:
             tasks.append(realisation.observable)
         run_all(tasks, self.backend)

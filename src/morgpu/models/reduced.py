@@ -1,12 +1,13 @@
 """The reduced model."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..backend import EPS, Array, Backend, backend_of, checks, to_host
+from .. import checks
+from ..backend import EPS, Array, Backend, backend_of, to_host
 from ..backend.arrays import frozen, guarded
 from ..backend.linalg import block_diagonal, power_of_two, row_norms, solve
 from ..backend.selection import select
@@ -15,7 +16,7 @@ from ..equations.matrices import as_dense
 from ..equations.scaling import scale_rows, unscale_rows
 from ..errors import InputError, SingularError
 from .dynamics import Dynamics
-from .system import LTISystem, require_system
+from .system import LTISystem, dynamics_of, require_system
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ class ReducedModel:
         self._alpha = None if alpha is None else checks.number("alpha", alpha)
         self._info = info or ReductionInfo(alpha_is_bound=alpha is None)
         self._training: Array | None = None
-        self._origin: np.ndarray | None = None  # the fingerprint of the system that alpha belongs to
+        self._origin: np.ndarray | None = None
 
     @property
     def free(self) -> LTISystem:
@@ -115,14 +116,11 @@ class ReducedModel:
             )
         if fom.E is not None:
             W = backend.asarray(fom.E.T @ to_host(W)) if sp.issparse(fom.E) else fom.E.T @ W
-
-        def build(dynamics: Dynamics) -> "ReducedModel":
-            weights = dynamics.structure.weights
-            projection = project(dynamics, scale_rows(V, weights), unscale_rows(W, weights).T)
-            system, state_map = projection.system(dynamics, fom.D)
-            return cls(system, system if fom.inputs else None, state_map, info=ReductionInfo("projection"))
-
-        return fom._with_dynamics(build)
+        dynamics = dynamics_of(fom)
+        weights = dynamics.structure.weights
+        projection = project(dynamics, scale_rows(V, weights), unscale_rows(W, weights).T)
+        system, state_map = projection.system(dynamics, fom.D)
+        return cls(system, system if fom.inputs else None, state_map, info=ReductionInfo("projection"))
 
     def to(self, backend: str | Backend) -> "ReducedModel":
         """This model on "numpy", "cupy", "torch" or "auto"."""
@@ -143,6 +141,26 @@ class ReducedModel:
     def __repr__(self) -> str:
         alpha = "None" if self.alpha is None else f"{self.alpha:.4g}"
         return f"ReducedModel({self.info.method!r}, order={self.order} of {self.state_map.shape[1]}, alpha={alpha})"
+
+
+def given_parts(rom: ReducedModel) -> tuple[LTISystem, LTISystem | None]:
+    """The free and the forced part as they were passed, with their own E."""
+    return rom._given
+
+
+class Provenance(NamedTuple):
+    training: Array | None  # the states that the model was made for
+    origin: np.ndarray | None  # the fingerprint of the system that its alpha belongs to
+
+
+def provenance(rom: ReducedModel) -> Provenance:
+    return Provenance(rom._training, rom._origin)
+
+
+def with_provenance(rom: ReducedModel, training: Array | None, origin: np.ndarray | None) -> ReducedModel:
+    """`rom`, which must be new, with these noted on it."""
+    rom._training, rom._origin = training, origin
+    return rom
 
 
 def require_pair(fom: LTISystem, rom: ReducedModel) -> ReducedModel:

@@ -1,14 +1,16 @@
 """The linear time-invariant system."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..backend import HOST, Array, Backend, checks
+from .. import checks
+from ..backend import HOST, Array, Backend
 from ..backend.arrays import frozen, guarded
 from ..backend.linalg import norm
 from ..backend.selection import select
@@ -16,8 +18,6 @@ from ..equations.adi import SlowAdiError
 from ..errors import InputError
 from ..structures.choice import check_solver, make_structure, may_fall_back
 from .dynamics import Dynamics
-
-T = TypeVar("T")
 
 
 class LTISystem:
@@ -100,20 +100,8 @@ class LTISystem:
             marks.append([norm(y), float(y @ place.random(y.shape[0], seed=1))])
         return np.array(marks)
 
-    def _with_dynamics(self, work: Callable[[Dynamics], T]) -> T:
-        """Run `work` on the shared solver state, again with dense solvers if an automatic ADI fails."""
-        with self._lock:
-            dynamics = self._dynamics = self._dynamics or self._new_dynamics(self._solver)
-            try:
-                return work(dynamics)
-            except SlowAdiError:
-                if not may_fall_back("the full model", self.order, self._solver):
-                    raise
-            self._dynamics = self._new_dynamics("dense")
-            return work(self._dynamics)
-
     def _new_dynamics(self, solver: str) -> Dynamics:
-        return Dynamics(make_structure(self._A, self._E, "the full model", self._backend, solver), self.B, self.C)
+        return Dynamics(make_structure(self._A, self._E, "the full model", self._backend, solver), self._B, self._C)
 
     def __getstate__(self) -> tuple[Any, ...]:
         return (self.A, self.B, self.C, self.D, self.E), self._backend, self._solver
@@ -125,6 +113,35 @@ class LTISystem:
         storage = ("sparse" if sp.issparse(self.A) else "dense") + ("" if self.E is None else ", with E")
         sizes = f"order={self.order}, inputs={self.inputs}, outputs={self.outputs}"
         return f"LTISystem({sizes}, {storage}, on {self._backend.name})"
+
+
+def home(system: LTISystem) -> Backend:
+    """Where the system's dense matrices live."""
+    return system._backend
+
+
+def fingerprint(system: LTISystem) -> np.ndarray:
+    return system._fingerprint
+
+
+def dynamics_of(system: LTISystem) -> Dynamics:
+    """The system's shared solver state, for work that needs no Gramian."""
+    with system._lock:
+        system._dynamics = system._dynamics or system._new_dynamics(system._solver)
+        return system._dynamics
+
+
+@contextmanager
+def realised(system: LTISystem) -> Iterator[Dynamics]:
+    """The solver state with its realisation, for this thread alone. If an automatic ADI fails, it is a dense one."""
+    with system._lock:
+        try:
+            _ = dynamics_of(system).realisation
+        except SlowAdiError:
+            if not may_fall_back("the full model", system.order, system._solver):
+                raise
+            system._dynamics = system._new_dynamics("dense")
+        yield dynamics_of(system)
 
 
 def require_system(name: str, value: Any) -> LTISystem:

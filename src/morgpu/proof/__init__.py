@@ -1,1 +1,1 @@
-"""All that makes a number a bound. It takes the solvers' results and trusts none; docs/proof.md has the lemmas."""
+"""All that makes a number a bound. docs/proof.md has the lemmas that the docstrings cite."""

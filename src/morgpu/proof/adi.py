@@ -53,10 +53,10 @@ class AdiCheck:
         self.residual += float(SAFETY * (step_gain(step.shift) * solve + update))
         self._factor_error = math.hypot(self._factor_error, mass)
 
-    def _measure(self, S: np.ndarray, gain: float, part: Part) -> list[float]:
+    def _measure(self, S: np.ndarray, g: float, part: Part) -> list[float]:
         """The norms of R before and after, of the rows, of AᵀY + X S + R g, and of the rounding of AᵀY and EᵀY."""
         residuals = [self._pencil.stiffness(Y, transposed=True) for Y in part.solved]
-        residuals[0] += gain * part.before
+        residuals[0] += g * part.before
         for j, i in zip(*np.nonzero(S), strict=True):
             residuals[i] += float(S[j, i]) * part.rows[j]
         stiffness, mass = self._rounding
@@ -79,7 +79,7 @@ class AdiCheck:
 def _chain(shifts: list[complex]) -> tuple[Ball, np.ndarray, np.ndarray]:
     """S and g with S + Sᵀ + g gᵀ = 0 whose states are the rows that `shifts` gave, and each state's gain."""
     models = [step_model(shift) for shift in shifts]
-    g = np.concatenate([np.zeros(0), *(gain for _, gain in models)])
+    g = np.concatenate([np.zeros(0), *(entries for _, entries in models)])
     S = -np.triu(np.outer(g, g))
     start = 0
     for block, _ in models:

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 from ..backend import backend_of
 from ..backend.linalg import cholesky, power_of_two
-from ..backend.superlu import HostFactor
 from ..equations.spectrum import norm_bound
 from ..errors import SingularError
+from ..factorisation import HostFactor
 from .rounding import SAFETY, Ball, accurate_sum, gamma
 
 

@@ -6,8 +6,21 @@ import numpy as np
 
 from ..backend import Array, Backend, backend_of
 from ..backend.linalg import r_factor
-from ..backend.twins import Stage
 from ..errors import InputError
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The leading rows of an enclosure, and what stands in for the others."""
+
+    rows: Array  # guides, allowance rows, rows of F
+    guides: int
+    allowance_rows: int
+    rest: Array  # |rest Tᵀx| is the norm that the other rows give the part of x along the guides
+    tail: float  # their norm on the part outside the guides
+    allowance: float
+    weights: Array | None
+    is_ordinary: bool = True  # if not, its results need scaling, and every sample is marked unsafe
 
 
 @dataclass(frozen=True, eq=False)

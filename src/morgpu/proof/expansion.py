@@ -40,6 +40,10 @@ class Expansion(Generic[SomeBasis]):
             return allowance
         return allowance + forcing_allowance(self.decay, self.state_residual, norm(self.factor.rows))
 
+    @property
+    def state_error(self) -> float:
+        return 0.0 if self.state_residual is None else norm(self.state_residual)
+
     def remainder_gain(self, B: Ball) -> float:
         """A bound on ‖T(s) (sI − A)⁻¹B‖ in H∞."""
         through_states = 0.0 if self.state_residual is None else self.basis.gain(self.state_residual)
@@ -79,7 +83,7 @@ def expand_dense(A: Ball, C: Ball, Z: Array, decay: Decay) -> Expansion[DenseBas
     first, *ranks = dict.fromkeys(int((host > cut).sum()) for cut in cuts)
     best = truncated(first)
     for trial in map(truncated, ranks):
-        if norm(trial.state_residual) > 0.7 * norm(best.state_residual):
+        if trial.state_error > 0.7 * best.state_error:
             break
         best = trial
     return best

@@ -126,7 +126,7 @@ def on_horizon(response: ResponseMap, horizon: float) -> ResponseMap:
         return product.mid, later + error + response.size_with(backend.asarray(product.radii()))
 
     with single_threaded(len(coefficients) < 2000):
-        parts = [restricted(channel) for channel in response.channels() if len(channel.states) and len(channel.G)]
+        parts = [restricted(channel) for channel in response.channels() if len(channel.states) and channel.G.shape[0]]
     if not parts:
         return response
     rows, errors = zip(*parts, strict=True)

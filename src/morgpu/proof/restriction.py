@@ -33,13 +33,14 @@ def restricted(parent: Enclosure, basis: Array) -> Enclosure:
     allowance += Allowance(0.0, r_factor(scaled - guides.T @ along) * float(parent.tails[-1]))
     if parent.allowance_rows:
         allowance += Allowance(0.0, Y[parent.guides : split, :])
+    assert allowance.rows is not None
     rest = backend.asarray(parent.coupling[parent.depth :]) @ along
     stacked = xp.concat([Y[split:, :], rest]) if parent.depth else rest
     head, special = r_factor(stacked), r_factor(allowance.rows)
 
-    gains = norm(rows[parent.guides :, :]) if rows.shape[0] > parent.guides else 0.0
-    gains += (parent.guides + 1) * (norm(parent.coupling) + float(parent.tails[-1]))
-    product = gamma(min(step, width) + width / step + 2 * parent.guides + 2) * gains * norm(scaled)
+    size = norm(rows[parent.guides :, :]) if rows.shape[0] > parent.guides else 0.0
+    size += (parent.guides + 1) * (norm(parent.coupling) + float(parent.tails[-1]))
+    product = gamma(min(step, width) + width / step + 2 * parent.guides + 2) * size * norm(scaled)
     decompositions = (lapack_error(stacked) + gamma(2 * count + 16)) * norm(head)
     decompositions += 2 * (lapack_error(scaled) + lapack_error(allowance.rows)) * norm(special)
     scalar = SAFETY * (product + decompositions)

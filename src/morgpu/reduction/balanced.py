@@ -64,6 +64,7 @@ def singular_perturbation(
     and the DC gain is the full model's own.
     """
     realisation, (V, Wt) = dynamics.realisation, balanced_bases(balancing, order)
+    assert dynamics.B is not None
     solved, resting = realisation.solve(V), Wt @ realisation.solve(realisation.enter(dynamics.B))
     A = inv(Wt @ solved, "the truncated reciprocal model")
     C = realisation.C @ solved @ A

@@ -72,7 +72,7 @@ def _fixed_point(
         if earlier and min(earlier) < 1e-4 * change:
             return new, count, f"cycles with period {2 + int(np.argmin(earlier))}"
         # Only the poles of older iterates matter, and their bases may be large.
-        history = [*(replace(h, Wt=None) for h in history[-_LONGEST_CYCLE:]), new]
+        history = [*(replace(h, Wt=np.empty(0)) for h in history[-_LONGEST_CYCLE:]), new]
     return history[-1], limit, f"did not converge (its poles still move by {change:.0e})"
 
 
@@ -167,7 +167,7 @@ def interpolate(
             f"{method.upper()} {failure} after {steps} steps; the stable iterate with the least H2 error "
             "is used instead, and can be certified like any other model",
             ConvergenceWarning,
-            stacklevel=6,
+            stacklevel=4,
         )
         with single_threaded():
             rom = lifted(min(seen, key=small.cost))

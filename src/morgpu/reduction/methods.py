@@ -4,12 +4,14 @@ import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..backend import Array, checks
+from .. import checks
+from ..backend import Array
 from ..equations.stability import require_stable
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel, ReductionInfo
 from ..models.dynamics import Dynamics, Source
-from ..models.system import require_system
+from ..models.reduced import with_provenance
+from ..models.system import fingerprint, home, realised, require_system
 from .balanced import alpha, choose_order, singular_perturbation, truncation
 from .interpolation import interpolate
 
@@ -53,7 +55,7 @@ def reduce(
     forced_order, free_order = (None, None) if order is None else _orders(order, method, fom.inputs > 0)
     X0 = _training_states(fom, method, initial_states)
 
-    def build(dynamics: Dynamics) -> ReducedModel:
+    with realised(fom) as dynamics:
         source = dynamics.inputs if X0 is None else dynamics.source(X0)
         assert source is not None
         if method not in _SPLIT:
@@ -65,11 +67,7 @@ def reduce(
             dynamics.prepare(dynamics.inputs, source)
             forced = reduce_part(dynamics, dynamics.inputs, False, "bt", forced_order, tol, fom.D)
             free = reduce_part(dynamics, source, False, _SPLIT[method], free_order, tol, None)
-        return assemble(method, free, forced, X0)
-
-    rom = fom._with_dynamics(build)
-    rom._origin = fom._fingerprint
-    return rom
+    return with_provenance(assemble(method, free, forced), X0, fingerprint(fom))
 
 
 def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Array:
@@ -82,12 +80,10 @@ def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Arr
         raise InputError("the system has no input B, so it has no Hankel singular values; pass initial_states")
     X0 = _training_states(fom, "irka", initial_states)
 
-    def compute(dynamics: Dynamics) -> Array:
+    with realised(fom) as dynamics:
         source = dynamics.inputs if X0 is None else dynamics.source(X0)
         assert source is not None
         return dynamics.hankel_singular_values(dynamics.balancing(source, with_inputs=X0 is not None))
-
-    return fom._with_dynamics(compute)
 
 
 def reduce_part(
@@ -119,7 +115,7 @@ def reduce_part(
     return Part(system, state_map, None if is_optimised else alpha(dynamics, balancing, order, poles), info)
 
 
-def assemble(method: str, free: Part, forced: Part | None, training: Array | None) -> ReducedModel:
+def assemble(method: str, free: Part, forced: Part | None) -> ReducedModel:
     info = replace(free.info, method=method)
     if forced is None:  # with no input there is no forced error
         bound = None if method in ("irka", "isrk") else 0.0
@@ -129,9 +125,7 @@ def assemble(method: str, free: Part, forced: Part | None, training: Array | Non
         info = replace(info, alpha_is_bound=forced.info.alpha_is_bound)
         if forced is not free:
             info = replace(info, forced_hankel_singular_values=forced.info.hankel_singular_values)
-    rom = ReducedModel(free.system, forced.system if forced else None, free.state_map, bound, info=info)
-    rom._training = training
-    return rom
+    return ReducedModel(free.system, forced.system if forced else None, free.state_map, bound, info=info)
 
 
 def _orders(order: Any, method: str, has_input: bool) -> tuple[int | None, int]:
@@ -151,7 +145,7 @@ def _orders(order: Any, method: str, has_input: bool) -> tuple[int | None, int]:
 
 
 def _training_states(fom: LTISystem, method: str, states: Any) -> Array | None:
-    X0 = None if states is None else checks.columns("initial states", states, fom._backend, fom.order, copy=True)
+    X0 = None if states is None else checks.columns("initial states", states, home(fom), fom.order, copy=True)
     if method in ("bt", "spa"):
         if not fom.inputs:
             raise InputError(f'{method!r} reduces (A, B, C), but the system has no B; use "bt-aug" with initial_states')

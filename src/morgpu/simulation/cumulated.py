@@ -1,6 +1,5 @@
 """L2 norms up to each time of a grid, by adaptive quadrature of simulated outputs."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,14 +9,11 @@ from numpy.polynomial import chebyshev
 
 from .. import plots
 from ..backend import Array, backend_of, to_host
-from ..backend.fused import step_energy
 from ..backend.memory import require_memory
-from ..equations.dense import DensePencil
-from ..equations.exponential import FiniteGramian, halvings
 from ..errors import ConvergenceError, InputError
 from ..models import LTISystem, ReducedModel
-from ..models.dynamics import Dynamics
 from ..models.reduced import require_pair
+from ..models.system import dynamics_of
 from .inputs import time_grid
 from .response import Model, Scenario, outputs, parts, require_finite, scenario
 
@@ -27,7 +23,6 @@ _BATCH_ENTRIES = 1 << 22
 _MAX_PANELS = 2_000_000
 _GRADING = 8.0 ** -np.arange(1, 18)
 _GRADED_JUMPS = 200
-_STEPPING_ORDER = 64
 
 # times → the squared norms to integrate, and those of the outputs they are differences of: (times, series) each
 Integrand = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -83,9 +78,10 @@ def cumulated_output(model: Model, t: Any, *, x0: Any = None, u: Any = None) -> 
     model = model.to(case.backend)
     system = parts(model)[0]
     uniform = len(case.t) > 1 and np.allclose(case.t, np.linspace(0, case.t[-1], len(case.t)), rtol=1e-14, atol=0)
-    if uniform and case.x0 is not None and case.signal is None and system.order <= _STEPPING_ORDER:
+    if uniform and case.x0 is not None and case.signal is None:
         X = model.state_map @ case.x0 if isinstance(model, ReducedModel) else case.x0
-        energies = system._with_dynamics(lambda dynamics: _by_stepping(dynamics, X, case.t))
+        dynamics = dynamics_of(system)
+        energies = dynamics.structure.output_energies(dynamics.C, dynamics.scaled(X), case.t)
         if energies is not None:
             return case.home.asarray(require_finite(energies) ** 0.5)
     free, forced = outputs(model, case)
@@ -106,19 +102,6 @@ def _scenario(model: Model, t: Any, x0: Any, u: Any) -> Scenario:
 
 def _squares(y: Array) -> np.ndarray:
     return to_host(require_finite(backend_of(y).xp.sum(y * y, axis=1)))
-
-
-def _by_stepping(dynamics: Dynamics, X: Array, t: np.ndarray) -> Array | None:
-    """On a uniform grid a small model is stepped exactly, with the energy of each step from one factor."""
-    if not isinstance(dynamics.structure, DensePencil):
-        return None
-    step = float(t[-1]) / (len(t) - 1)
-    doublings = halvings(dynamics.structure.A, step)
-    gramian = FiniteGramian(dynamics.structure.A, dynamics.C, math.ldexp(step, -doublings))
-    for _ in range(doublings):
-        gramian.double()
-    energies, _ = step_energy(gramian.rung.matrix(), gramian.factor, dynamics.scaled(X), len(t) - 1)
-    return dynamics.backend.xp.concat([dynamics.backend.zeros(1, X.shape[1]), energies])
 
 
 def _clenshaw_curtis(points: int) -> tuple[np.ndarray, np.ndarray]:

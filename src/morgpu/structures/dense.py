@@ -1,17 +1,23 @@
 """Dense models: the sign iteration, checked by residuals and a dense Lyapunov function."""
 
-from functools import cached_property
+from functools import cached_property, partial
+
+import numpy as np
 
 from ..backend import Array
-from ..backend.checks import check_range
 from ..backend.linalg import solve
+from ..checks import check_range
 from ..equations.dense import DensePencil
 from ..equations.scaling import similar
 from ..equations.sign import SignIteration
+from ..integration import stepping
+from ..integration.dense import ForcedResponse, FreeResponse
+from ..integration.signal import Signal
 from ..proof.decay import DenseDecay
 from ..proof.expansion import Expansion, expand_dense
 from ..proof.mass import enclose_solution, solve_with_error
 from ..proof.rounding import Ball
+from .protocol import Output, Times
 
 
 class DenseStructure(DensePencil):
@@ -41,6 +47,19 @@ class DenseStructure(DensePencil):
     def realise(self, C: Array) -> "DenseRealisation":
         check_range("A", self.A)
         return DenseRealisation(self, C)
+
+    def for_times(self, times: Times) -> "DenseStructure":
+        return self
+
+    def free_response(self, C: Array, X: Array, times: Times, *, adjoint: bool) -> Output:
+        response = FreeResponse(self.A.T, C.T, *times) if adjoint else FreeResponse(self.A, X, *times)
+        return partial(response.at, observer=X.T if adjoint else C)
+
+    def forced_response(self, C: Array, B: Array, signal: Signal, times: Times) -> Output:
+        return partial(ForcedResponse(self.A, B, self.backend.zeros(self.order, 1), signal, *times).at, observer=C)
+
+    def output_energies(self, C: Array, X: Array, t: np.ndarray) -> Array | None:
+        return stepping.output_energies(self.A, C, X, t) if self.order <= stepping.MAX_ORDER else None
 
 
 class DenseRealisation:

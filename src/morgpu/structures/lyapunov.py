@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ..backend import Array, checks
+from .. import checks
+from ..backend import Array
 from ..equations.adi import SlowAdiError
 from ..equations.scaling import unscale_rows
 from .choice import check_solver, make_structure, may_fall_back

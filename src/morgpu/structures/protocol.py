@@ -1,11 +1,24 @@
 """What the rest of the package may ask of a model's structure."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from ..backend import Array, Backend
 from ..equations.sign import SignIteration
+from ..integration.signal import Signal
 from ..proof.expansion import Expansion
 from ..proof.rounding import Ball
+
+Output = Callable[[np.ndarray], Array]  # ascending times → (times, outputs, samples)
+
+
+class Times(NamedTuple):
+    """What an integrator must know of a grid."""
+
+    typical_step: float
+    longest: float
 
 
 class Realisation(Protocol):
@@ -68,7 +81,7 @@ class Structure(Protocol):
     def times(self, V: Array) -> Array:
         """A V."""
 
-    def resolve(self, shift: complex, V: Array | None, W: Array | None) -> tuple[Array, Array]:
+    def resolve(self, shift: complex, V: Array | None, W: Array | None) -> tuple[Any, Any]:
         """(A − shift)⁻¹V and (A − shift)⁻ᵀW, each None where its argument is."""
 
     def input_matrix(self, B: Array) -> Array:
@@ -82,3 +95,15 @@ class Structure(Protocol):
 
     def realise(self, C: Array) -> Realisation:
         """The realisation for the output matrix C. Raises unless the model is stable."""
+
+    def for_times(self, times: Times) -> "Structure":
+        """The same model, in a scaling that suits simulation on these times."""
+
+    def free_response(self, C: Array, X: Array, times: Times, *, adjoint: bool) -> Output:
+        """C e^{At} X; with `adjoint` its transpose, from propagating Cᵀ."""
+
+    def forced_response(self, C: Array, B: Array, signal: Signal, times: Times) -> Output:
+        """C x(t) for ẋ = A x + B u from rest."""
+
+    def output_energies(self, C: Array, X: Array, t: np.ndarray) -> Array | None:
+        """∫‖C e^{At} x‖² dt up to each time of a uniform grid, or None if quadrature is the better way."""

@@ -1,0 +1,137 @@
+"""The file that holds a certifier and its reduced model; docs/files.md gives the format."""
+
+import json
+import zipfile
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ... import checks
+from ..._files import PathLike, atomic_write, reading
+from ...backend import HOST, to_host
+from ...backend.memory import require_memory
+from ...equations.matrices import as_dense
+from ...errors import InputError
+from ...models import LTISystem, ReducedModel, ReductionInfo
+from ...models.reduced import given_parts, provenance, with_provenance
+from ...proof.enclosure import Enclosure
+from ...proof.forced import ForcedBound
+
+FORMAT = "morgpu-certifier"
+VERSION = 2
+_KIND = "a saved morgpu certifier"
+_FACTS = ("method", "iterations", "converged", "alpha_is_bound")
+_SCALARS = ("guides", "allowance_rows", "first_depth", "allowance", "exponent", "cause")
+_SPECTRA = ("hankel_singular_values", "forced_hankel_singular_values")
+
+
+@dataclass(frozen=True)
+class Contents:
+    error: Enclosure
+    output: Enclosure
+    ceiling: Enclosure | None
+    forced: ForcedBound | None  # None only from version 1
+    rom: ReducedModel
+    is_bound: bool
+    horizon: float | None
+
+
+def write(path: PathLike, contents: Contents) -> None:
+    rom = contents.rom
+    header: dict[str, Any] = {name: getattr(rom.info, name) for name in _FACTS}
+    header |= {"alpha": rom.alpha, "shared": rom.forced is rom.free}
+    header |= {"is_bound": contents.is_bound, "horizon": contents.horizon}
+    arrays = {name: getattr(rom.info, name) for name in _SPECTRA} | {
+        "state_map": rom.state_map,
+        "origin": provenance(rom).origin,
+    }
+    header["forced_bound"] = contents.forced and asdict(contents.forced)
+    free, forced = given_parts(rom)
+    for part, system in (("free", free), ("forced", None if header["shared"] else forced)):
+        arrays |= {f"{part}_{name}": getattr(system, name, None) for name in "ABCDE"}
+    for part, enclosure in (("error", contents.error), ("output", contents.output), ("ceiling", contents.ceiling)):
+        header[part] = enclosure and {name: getattr(enclosure, name) for name in _SCALARS}
+        arrays |= {
+            f"{part}_{name}": getattr(enclosure, name, None) for name in ("rows", "coupling", "tails", "weights")
+        }
+    host: dict[str, Any] = {name: to_host(as_dense(M, HOST)) for name, M in arrays.items() if M is not None}
+    header["arrays"] = sorted(host)
+    with atomic_write(path) as stream:
+        np.savez(stream, format=FORMAT, version=VERSION, header=json.dumps(header), **host)
+
+
+def is_certifier(path: PathLike) -> bool:
+    """Whether the file presents itself as a saved certifier."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {"format.npy", "header.npy"} <= set(archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def read(path: PathLike) -> Contents:
+    with reading(path, _KIND), open(path, "rb") as stream:
+        with zipfile.ZipFile(stream) as archive:
+            size = sum(entry.file_size for entry in archive.infolist())
+        require_memory(size, f"the content of {path}", "open it on a larger machine")
+        stream.seek(0)
+        with np.load(stream, allow_pickle=False) as saved:
+            if "format" not in saved or str(saved["format"]) != FORMAT:
+                raise InputError(f"{path} is not {_KIND}; make one with `morgpu reduce` or Certifier.save")
+            version = int(saved["version"])
+            if version > VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, which is newer than the version {VERSION} "
+                    "that this morgpu reads; upgrade morgpu"
+                )
+            header = json.loads(str(saved["header"]))
+            header = _from_version_1(header) if version == 1 else header
+            arrays = {name: saved[name] for name in header["arrays"]}
+        try:
+            return _contents(header, {name: checks.dense(name, array, HOST) for name, array in arrays.items()})
+        except InputError as error:
+            raise ValueError(str(error)) from error
+
+
+def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 has only the a-priori alpha, which nothing verified. With no input there is nothing to verify."""
+    alpha = header["alpha"]
+    has_no_input = alpha == 0 and not header["shared"] and "forced_A" not in header["arrays"]
+    header["forced_bound"] = None if alpha is None else {"alpha": alpha, "proved": has_no_input}
+    header["alpha_is_bound"] = header["alpha_is_bound"] and (has_no_input or alpha is None)
+    for part in (header["error"], header["output"]):
+        part |= {"allowance_rows": part["drifts"], "allowance": part["slack"], "exponent": 0, "cause": ""}
+    return header | {"ceiling": None}
+
+
+def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    def system(part: str) -> LTISystem:
+        return LTISystem(*(arrays.get(f"{part}_{name}") for name in "ABCDE"))
+
+    def enclosure(part: str) -> Enclosure:
+        rows, coupling, tails = (arrays[f"{part}_{name}"] for name in ("rows", "coupling", "tails"))
+        guides, special, first, allowance, exponent, cause = (header[part][name] for name in _SCALARS)
+        weights = arrays.get(f"{part}_weights")
+        fits = rows.ndim == 2 and len(rows) == guides + special + len(tails) - 1 and (tails >= 0).all()
+        fits = fits and coupling.shape[1:] == (guides,) and len(coupling) >= len(tails) - 1 >= first >= 0
+        if not fits or (weights is not None and weights.shape != rows.shape[1:]):
+            raise InputError(f"the arrays of its {part} map do not fit together")
+        allowance = checks.number("allowance", allowance)
+        return Enclosure(rows, guides, special, coupling, tails, first, allowance, weights, int(exponent), str(cause))
+
+    free = system("free")
+    forced = free if header["shared"] else system("forced") if "forced_A" in arrays else None
+    facts: dict[str, Any] = {name: header[name] for name in _FACTS} | {name: arrays.get(name) for name in _SPECTRA}
+    rom = ReducedModel(free, forced, arrays["state_map"], header["alpha"], info=ReductionInfo(**facts))
+    rom = with_provenance(rom, None, arrays.get("origin"))
+    bound = header["forced_bound"]
+    return Contents(
+        enclosure("error"),
+        enclosure("output"),
+        enclosure("ceiling") if header["ceiling"] else None,
+        bound and ForcedBound(checks.number("alpha", bound["alpha"]), bound["proved"] is True),
+        rom,
+        bool(header["is_bound"]),
+        header["horizon"],
+    )

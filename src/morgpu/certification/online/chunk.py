@@ -1,0 +1,119 @@
+"""Intervals and verdicts for one chunk of samples."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ... import checks
+from ...backend import Array, backend_of, to_host
+from ...backend.linalg import power_of_two
+from ...equations.scaling import scale_rows
+from ...errors import InputError
+from ...proof.enclosure import Enclosure
+from .interval import Bounds
+from .products import Products, enclose
+
+_LEAST_NORMAL = 1e-290  # below this, converting a wider type may lose more than one rounding
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Columns of `X`: all of them, or the `picked` ones. `forced` and `limit` are numbers or one for each."""
+
+    X: Array
+    first: int  # the number of X's first column among all the samples
+    forced: Any = 0.0
+    limit: Any = math.inf
+    picked: np.ndarray | None = None
+    known: Products | None = None
+
+    def pick(self, which: np.ndarray) -> "Chunk":
+        forced, limit = (_take(v, which) for v in (self.forced, self.limit))
+        known = self.known and Products(self.known.Y[:, which], self.known.squares[which])
+        return Chunk(self.X, self.first, forced, limit, which if self.picked is None else self.picked[which], known)
+
+    def part(self, columns: slice) -> "Chunk":
+        forced, limit = (v if isinstance(v, float) else v[columns] for v in (self.forced, self.limit))
+        return Chunk(self.X[:, columns], self.first + columns.start, forced, limit)
+
+    def enclose(self, enclosure: Enclosure, depth: int) -> tuple[Bounds, "Chunk"]:
+        """The bounds from `depth` rows, and this chunk with the products that they took."""
+        picked = None if self.picked is None else backend_of(self.X).asarray(self.picked)
+        bounds, known = enclose(enclosure.stage(depth), self.X, self.forced, self.limit, picked, self.known)
+        return bounds, Chunk(self.X, self.first, self.forced, self.limit, self.picked, known)
+
+
+def _take(values: Any, which: np.ndarray) -> Any:
+    if isinstance(values, float):
+        return values
+    backend = backend_of(values)
+    return backend.xp.take(values, backend.asarray(which))
+
+
+def put(target: Array, which: np.ndarray, values: Array) -> None:
+    """target[which] = values for ascending `which`; the array API assigns through masks only."""
+    backend = backend_of(target)
+    if backend.is_numpy:
+        target[which] = values
+        return
+    source = np.full(target.shape[0], -1)
+    source[which] = np.arange(len(which))
+    placed = backend.xp.take(values, backend.asarray(np.maximum(source, 0)))
+    target[...] = backend.xp.where(backend.asarray(source >= 0), placed, target)
+
+
+def _merge(bounds: Bounds, which: np.ndarray, better: Bounds) -> None:
+    for target, values in zip(bounds, better, strict=True):
+        put(target, which, values)
+
+
+def evaluate_chunk(enclosure: Enclosure, chunk: Chunk) -> Bounds:
+    """Final bounds: from the first stage where that is narrow enough, else from all the rows."""
+    depth = enclosure.first_depth
+    bounds, chunk = chunk.enclose(enclosure, depth)
+    pending = bounds.unsafe | bounds.coarse if depth < enclosure.depth else bounds.unsafe
+    which = np.flatnonzero(to_host(pending))
+    if not len(which):
+        return bounds
+    unsafe = to_host(bounds.unsafe)[which]
+    if not unsafe.all():
+        _merge(bounds, which[~unsafe], chunk.pick(which[~unsafe]).enclose(enclosure, enclosure.depth)[0])
+    extreme, step = which[unsafe], max(1, (1 << 21) // enclosure.width)
+    for start in range(0, len(extreme), step):
+        part = extreme[start : start + step]
+        _merge(bounds, part, _rescaled(enclosure, chunk.pick(part)))
+    return bounds
+
+
+def _rescaled(enclosure: Enclosure, chunk: Chunk) -> Bounds:
+    """Bounds for states at the ends of the range, where squares overflow or vanish, from copies of unit size."""
+    backend = backend_of(chunk.X)
+    xp, picked = backend.xp, chunk.picked
+    assert picked is not None
+    X = chunk.X[:, picked] if backend.is_numpy else xp.take(chunk.X, backend.asarray(picked), axis=1)
+    is_nonzero, X = to_host(xp.any(X != 0, axis=0)), xp.astype(X, xp.float64)
+    tops = xp.max(xp.abs(X), axis=0)
+    if not bool(xp.all(xp.isfinite(X))):
+        host = to_host(X)
+        column, row = np.argwhere(~np.isfinite(host.T))[0]
+        raise checks.non_finite(f"sample {chunk.first + picked[column]}", host[row, column], (int(row),))
+    if (lost := is_nonzero & (to_host(tops) < _LEAST_NORMAL) & (chunk.X.dtype != xp.float64)).any():
+        raise InputError(
+            f"sample {chunk.first + picked[np.argmax(lost)]} is too small for double precision; rescale it"
+        )
+    scale = power_of_two(tops)
+    again = power_of_two(xp.max(xp.abs(scale_rows(X / scale, enclosure.weights)), axis=0))
+    unit, _ = enclose(enclosure.stage(enclosure.depth), X / scale / again, 0.0, math.inf)
+    exponents = np.frexp(to_host(scale))[1] + np.frexp(to_host(again))[1] - 2 + enclosure.exponent
+    with np.errstate(over="ignore", under="ignore"):
+        delta, lower, upper, rounding = (
+            np.ldexp(to_host(v), exponents) for v in (unit.delta, unit.lower, unit.upper, unit.rounding)
+        )
+        tiny = is_nonzero * 1e-322  # what scaling back may have rounded away
+        lower, upper = np.clip(lower - tiny, 0.0, np.finfo(float).max), upper + tiny
+        delta, lower, upper, rounding = map(backend.asarray, (delta, lower, upper, rounding))
+        total = chunk.forced + upper
+    no = xp.zeros_like(unit.unsafe)
+    return Bounds(delta, lower, upper, total, total <= chunk.limit, rounding, no, no)

@@ -1,0 +1,63 @@
+"""The interval and the verdict of each sample (Lemma 22). kernels/enclose.cu must match it."""
+
+from typing import NamedTuple
+
+from ...backend import Array, backend_of
+from ...backend.linalg import column_squares
+from ...proof.enclosure import Stage
+from ...proof.rounding import SAFETY, UNIT
+
+PRECISION = 1e-5  # an interval is final once truncation widens it by no more than this share
+SAFE_SQUARES = (1e-80, 1e80)  # squared norms of states for which no square overflows or vanishes
+
+
+class Bounds(NamedTuple):
+    """One entry for each sample."""
+
+    delta: Array
+    lower: Array
+    upper: Array
+    total: Array
+    accepted: Array
+    rounding: Array  # the allowance within lower and upper
+    coarse: Array  # more rows would narrow the interval
+    unsafe: Array  # zero, extreme or not finite: the other entries mean nothing yet
+
+
+def perpendicular_rounding(width: int) -> float:
+    """‖x⊥‖² is a difference of squares, so it is uncertain by this share of ‖x‖²."""
+    return 16 * (width + 8) * UNIT
+
+
+def safe_squares(stage: Stage) -> tuple[float, float]:
+    return SAFE_SQUARES if stage.is_ordinary else (1.0, 0.0)
+
+
+def interval(stage: Stage, Y: Array, squares: Array, forced: Array | float, limit: Array | float) -> Bounds:
+    """The interval and the verdict, from Y = stage.rows @ X and the squared norms of the samples (or of one)."""
+    xp = backend_of(Y).xp
+    split = stage.guides + stage.allowance_rows
+    head = column_squares(Y[split:, ...]) if Y.shape[0] > split else xp.zeros_like(squares)
+    size = xp.sqrt(squares)
+    rounding = stage.allowance * size
+    if stage.allowance_rows:
+        rounding = rounding + SAFETY * xp.sqrt(column_squares(Y[stage.guides : split, ...]))
+    if stage.guides:
+        along = Y[: stage.guides, ...]
+        b = xp.sqrt(column_squares(stage.rest @ along))
+        outside = _positive(squares - column_squares(along)) + perpendicular_rounding(stage.rows.shape[1]) * squares
+        a = stage.tail * xp.sqrt(outside)
+        delta, low, high = (xp.sqrt(head + b * b), xp.sqrt(head + _positive(b - a) ** 2), xp.sqrt(head + (b + a) ** 2))
+    else:
+        delta = low = xp.sqrt(head)
+        high = xp.sqrt(head + (stage.tail * size) ** 2) if stage.tail else delta
+    upper = high + rounding
+    total = forced + upper
+    coarse = high - low > PRECISION * delta + rounding
+    least, most = safe_squares(stage)
+    unsafe = ~((squares >= least) & (squares <= most))
+    return Bounds(delta, _positive(low - rounding), upper, total, total <= limit, rounding, coarse, unsafe)
+
+
+def _positive(x: Array) -> Array:
+    return 0.5 * (x + abs(x))

@@ -1,0 +1,77 @@
+"""Blockwise, lazy certification of Dask arrays."""
+
+import functools
+import itertools
+import uuid
+from typing import Any
+
+import numpy as np
+
+from ..._extras import require
+from ...backend import to_host
+from ...backend.selection import select
+from ...errors import InputError
+from .engine import Engine, Request
+
+
+class Shipment:
+    """An engine on its way to the workers. Each worker unpacks it once, onto its GPU if it has one."""
+
+    def __init__(self, engine: Engine, backend: str) -> None:
+        self._engine, self._backend, self._ready = engine, backend, False
+        self._token = uuid.uuid4().hex
+
+    def __dask_tokenize__(self) -> str:
+        return self._token
+
+    def __sizeof__(self) -> int:  # so that the scheduler knows what a move costs
+        return sum(
+            e.rows.nbytes for e in (self._engine.error, self._engine.output, self._engine.ceiling) if e is not None
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shipment, (self._engine.portable(True) if self._ready else self._engine, self._backend)
+
+    def engine(self) -> Engine:
+        if not self._ready:
+            self._engine, self._ready = self._engine.to(select(self._backend)), True
+        return self._engine
+
+
+def _evaluate_block(shipment: Shipment, X: Any, request: Request) -> np.ndarray:
+    found = shipment.engine().evaluate(X, request)
+    return np.stack([np.asarray(to_host(values), dtype=float) for values in found.values()])
+
+
+def _screen_block(shipment: Shipment, X: Any, request: Request) -> np.ndarray:
+    return to_host(shipment.engine().screen(X, request))[None, :]
+
+
+def _blockwise(function: Any, engine: Engine, X: Any, request: Request, rows: int, dtype: type) -> Any:
+    """One task for each block of columns. The engine is one key of the graph, which all of them share."""
+    dask, da = (require(name, "dask", "a Dask array of samples") for name in ("dask", "dask.array"))
+    from dask.highlevelgraph import HighLevelGraph
+
+    if any(np.isnan(size) for size in X.shape):
+        raise InputError("the Dask array has unknown chunk sizes; call compute_chunk_sizes() on it")
+    if len(X.chunks[0]) > 1:  # each task needs whole states
+        X = X.rechunk({0: -1, 1: "auto"})
+    (X,) = dask.optimize(X)
+    name = f"morgpu-certify-{uuid.uuid4().hex}"
+    key = f"morgpu-certifier-{uuid.uuid4().hex}"
+    layer: dict[Any, Any] = {key: Shipment(engine.portable(request.rtol is not None), request.workers_backend)}
+    edges = np.cumsum([0, *X.chunks[1]]).tolist()
+    for i, (start, stop) in enumerate(itertools.pairwise(edges)):
+        layer[name, 0, i] = (functools.partial(function, request=request.part(slice(start, stop))), key, (X.name, 0, i))
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=[X])
+    return da.Array(graph, name, ((rows,), X.chunks[1]), meta=np.empty((0, 0), dtype))
+
+
+def evaluate(engine: Engine, X: Any, request: Request) -> dict[str, Any]:
+    names = request.fields
+    table = _blockwise(_evaluate_block, engine, X, request, len(names), float)
+    return {name: table[i].astype(bool) if name == "accepted" else table[i] for i, name in enumerate(names)}
+
+
+def screen(engine: Engine, X: Any, request: Request) -> Any:
+    return _blockwise(_screen_block, engine, X, request, 1, bool)[0]

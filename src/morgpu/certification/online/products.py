@@ -1,0 +1,74 @@
+"""The online step on one chunk of samples, by the fastest route that its back end has."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...backend.arrays import Array, backend_of
+from ...backend.linalg import column_squares
+from ...proof.enclosure import Stage
+from . import kernel
+from .interval import Bounds, interval
+
+_TILE_ENTRIES = 1 << 19  # 4 MB: a tile is still in cache when its norms are taken
+_TILE_COLUMNS = 256  # where samples are contiguous: wider tiles would cut them into short runs
+
+
+class Products(NamedTuple):
+    """What a stage has computed of its samples, for a deeper stage to go on from."""
+
+    Y: np.ndarray
+    squares: np.ndarray
+
+
+@np.errstate(all="ignore")  # samples that overflow come back marked unsafe
+def enclose(
+    stage: Stage, X: Array, forced: Any, limit: Any, picked: Array | None = None, known: Products | None = None
+) -> tuple[Bounds, Products | None]:
+    """Bounds for the columns of X, or for the `picked` ones. X may hold any real dtype."""
+    backend = backend_of(X)
+    if backend.is_numpy:
+        products = _tiled(stage, X, picked, known)
+        return interval(stage, *products, forced, limit), products
+    xp = backend.xp
+    X = xp.astype(X if picked is None else xp.take(X, picked, axis=1), xp.float64, copy=False)
+    if backend.name == "cupy":
+        return kernel.enclose(stage, X, stage.rows @ X, forced, limit), None
+    squares = column_squares(X if stage.weights is None else X * stage.weights[:, None])
+    return interval(stage, stage.rows @ X, squares, forced, limit), None
+
+
+@np.errstate(all="ignore")
+def enclose_one(stage: Stage, x: np.ndarray, forced: float, limit: float) -> Bounds:
+    """For one state on the host, in scalars: here the bookkeeping of chunks would cost as much as the product."""
+    x = x.astype(np.float64, copy=False)
+    squares = column_squares(x if stage.weights is None else x * stage.weights)
+    return interval(stage, stage.rows @ x, squares, forced, limit)
+
+
+def _tiled(stage: Stage, X: np.ndarray, picked: np.ndarray | None, known: Products | None) -> Products:
+    """rows @ X and the squared norms, reading X from memory once and converting only a tile at a time."""
+    order, count = X.shape[0], X.shape[1] if picked is None else len(picked)
+    done = 0 if known is None else len(known.Y)
+    Y, squares = np.empty((len(stage.rows), count)), np.zeros(count) if known is None else known.squares
+    if known is not None:
+        Y[:done] = known.Y
+    widest = max(_TILE_COLUMNS, _TILE_ENTRIES // order) if X.strides[0] < X.strides[1] else count
+    for columns in _even_slices(count, widest):
+        chosen = columns if picked is None else picked[columns]
+        for part in _even_slices(order, max(1, _TILE_ENTRIES // (columns.stop - columns.start))):
+            tile = X[part, chosen]
+            if tile.dtype != np.float64 or 8 not in tile.strides or min(tile.strides) <= 0 or not tile.flags.aligned:
+                tile = tile.astype(np.float64, order="K")
+            if known is None:
+                squares[columns] += column_squares(tile if stage.weights is None else tile * stage.weights[part, None])
+            if part.start:
+                Y[done:, columns] += stage.rows[done:, part] @ tile
+            else:
+                np.matmul(stage.rows[done:, part], tile, out=Y[done:, columns])
+    return Products(Y, squares)
+
+
+def _even_slices(length: int, most: int) -> list[slice]:
+    parts = -(-length // max(most, 1))
+    return [slice(length * i // parts, length * (i + 1) // parts) for i in range(parts)]

@@ -1,0 +1,25 @@
+"""Sparse factorisations behind one interface, a file for each solver."""
+
+import logging
+from typing import Any
+
+from ..backend import Backend
+from .cudss import CudssShiftedSolver, why_unusable
+from .protocol import ShiftedSolver, SparseFactor, shifted_name
+from .superlu import HostFactor, HostShiftedSolver
+
+__all__ = ["HostFactor", "ShiftedSolver", "SparseFactor", "shifted_name", "shifted_solver"]
+
+log = logging.getLogger("morgpu")
+
+
+def shifted_solver(A: Any, E: Any, backend: Backend) -> ShiftedSolver:
+    """cuDSS on CuPy where it is installed; else factors on the host, with the dense work on `backend`."""
+    if backend.name == "cupy":
+        reason = why_unusable()
+        if reason is None:
+            log.info("sparse solves: cuDSS on the device")
+            return CudssShiftedSolver(A, E)
+        log.info("cuDSS cannot be used: %s", reason)
+    log.info("sparse solves: SuperLU on the host, dense work on %s", backend.name)
+    return HostShiftedSolver(A, E)

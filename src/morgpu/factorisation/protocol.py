@@ -1,0 +1,24 @@
+"""What every sparse solver supplies."""
+
+from typing import Protocol
+
+from ..backend import Array
+
+
+class SparseFactor(Protocol):
+    @property
+    def entries(self) -> int: ...
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array: ...
+
+
+class ShiftedSolver(Protocol):
+    """Factors of A − qE for one pair of matrices."""
+
+    budget: float
+
+    def factor(self, shift: complex, *, keep: bool = True) -> SparseFactor: ...
+
+
+def shifted_name(shift: complex) -> str:
+    return f"A − ({shift:.6g}) E" if shift else "A"

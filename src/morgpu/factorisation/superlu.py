@@ -1,0 +1,147 @@
+"""Sparse LU factors on the host."""
+
+import atexit
+import os
+import queue
+import threading
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ..backend import Array, backend_of, to_host
+from ..backend.memory import host_memory
+from ..errors import SingularError, TooLargeError
+from .protocol import SparseFactor, shifted_name
+
+_FACTOR_BUDGET = 5e9  # bytes of cached factors for one system, and at most a quarter of the memory
+
+
+class _Owner:
+    """A thread that makes factors and later drops them.
+
+    SciPy frees a SuperLU object only on the thread that made it, and leaks it on any other.
+    """
+
+    def __init__(self) -> None:
+        self.jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
+        self.thread = threading.Thread(target=self._serve, daemon=True, name="morgpu-superlu")
+        self.thread.start()
+
+    def _serve(self) -> None:
+        while job := self.jobs.get():
+            job()
+            del job
+
+
+_idle: list[_Owner] = []
+
+
+@atexit.register
+def _retire_owners() -> None:
+    """SciPy reports a spurious TypeError if it is left to the interpreter to end a thread that used SuperLU."""
+    while _idle:
+        owner = _idle.pop()
+        owner.jobs.put(None)
+        owner.thread.join(5)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
+
+
+class HostFactor:
+    """The LU factors of a sparse matrix. Right-hand sides may live on any back end."""
+
+    def __init__(self, M: Any, name: str, *, pivoting: bool = True) -> None:
+        M = sp.csr_array(M).T  # SuperLU is faster without a transpose, and most solves are with Mᵀ
+        self._slot: list[Any] = []
+        slot = self._slot
+        done: Future[None] = Future()
+
+        def factorise() -> None:
+            try:
+                slot.append(splu(M, **_options(M, pivoting)))
+                done.set_result(None)
+            except Exception as error:
+                done.set_exception(error)
+
+        try:
+            owner = _idle.pop()
+        except IndexError:
+            owner = _Owner()
+        weakref.finalize(self, owner.jobs.put, slot.clear).atexit = False
+        owner.jobs.put(factorise)
+        try:
+            done.result()
+        except (RuntimeError, MemoryError, SystemError) as error:
+            if "singular" in str(error):
+                raise SingularError(f"{name} is singular") from error
+            raise TooLargeError(f"the sparse LU factors of {name} do not fit in memory ({error})") from error
+        finally:
+            _idle.append(owner)
+        self.entries = int(slot[0].nnz)
+        self.nbytes = self.entries * (M.dtype.itemsize + 3)  # L's supernodes share their indices
+        self._is_complex = M.dtype.kind == "c"
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        host = to_host(rhs)
+        lu, trans = self._slot[0], "N" if transposed else "T"
+        if np.iscomplexobj(host) and not self._is_complex:
+            solution = lu.solve(host.real, trans) + 1j * lu.solve(host.imag, trans)
+        else:
+            solution = lu.solve(host, trans)
+        return backend_of(rhs).asarray(solution)
+
+    def symmetric_factors(self) -> tuple[Any, Any] | None:
+        """L and U of a symmetric matrix, if its rows and columns were ordered alike and every pivot is positive."""
+        lu = self._slot[0]
+        return (lu.L, U) if np.array_equal(lu.perm_r, lu.perm_c) and ((U := lu.U).diagonal() > 0).all() else None
+
+
+def _options(M: Any, pivoting: bool) -> dict[str, Any]:
+    """Order for a symmetric pattern where the diagonal can serve as pivots: it halves the fill."""
+    strong_diagonal = np.abs(M.data) <= 100 * np.repeat(np.abs(M.diagonal()), np.diff(M.indptr))
+    options: dict[str, Any] = {"relax": 4, "panel_size": 4 if M.shape[0] < 100_000 else 8}
+    if not pivoting or strong_diagonal.all():
+        options |= {
+            "permc_spec": "MMD_AT_PLUS_A",
+            "diag_pivot_thresh": 0.01 if pivoting else 0.0,
+            "options": {"SymmetricMode": True},
+        }
+    return options
+
+
+class HostShiftedSolver:
+    """SuperLU factors, kept while they fit the budget. Threads that ask for one shift share the work."""
+
+    def __init__(self, A: Any, E: Any) -> None:
+        self._A, self._E = sp.csr_array(A), sp.csr_array(E)
+        self.budget = min(_FACTOR_BUDGET, host_memory() / 4)
+        self._used = 0
+        self._cache: dict[complex, Future[HostFactor]] = {}
+        self._lock = threading.Lock()
+
+    def factor(self, shift: complex, *, keep: bool = True) -> SparseFactor:
+        mine: Future[HostFactor] = Future()
+        with self._lock:
+            entry = self._cache.setdefault(shift, mine)
+        if entry is not mine:
+            return entry.result()
+        try:
+            factor = HostFactor(self._A - (shift if shift.imag else shift.real) * self._E, shifted_name(shift))
+        except BaseException as error:
+            del self._cache[shift]
+            mine.set_exception(error)
+            raise
+        with self._lock:
+            if keep and self._used + factor.nbytes <= self.budget:
+                self._used += factor.nbytes
+            else:
+                del self._cache[shift]
+        mine.set_result(factor)
+        return factor

@@ -1,0 +1,1 @@
+"""Time integrators. They know arrays and pencils, and no Gramian."""

@@ -1,0 +1,41 @@
+"""An input as a piecewise polynomial."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+
+@dataclass(frozen=True)
+class Signal:
+    """From starts[i] until the next start, the polynomial with derivatives[i, j] as its j-th derivative there."""
+
+    starts: np.ndarray
+    derivatives: np.ndarray  # piece, derivative, input
+
+    @property
+    def degree(self) -> int:
+        return int(self.derivatives.shape[1]) - 1
+
+    def piece(self, times: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.starts, times, side="right") - 1
+
+    def at(self, times: np.ndarray, derivative: int = 0) -> np.ndarray:
+        piece = self.piece(times)
+        offset, result = (times - self.starts[piece])[:, None], self.derivatives[piece, -1]
+        for j in range(self.degree - 1, derivative - 1, -1):
+            result = self.derivatives[piece, j] + result * offset / (j - derivative + 1)
+        return np.asarray(result)
+
+    def window(self, start: float, stop: float) -> "Signal":
+        """The signal on [start, stop], in a time that begins at `start`."""
+        inside = (self.starts > start) & (self.starts <= stop)
+        first = np.stack([self.at(np.array([start]), j) for j in range(self.degree + 1)], axis=1)
+        return Signal(np.append(0.0, self.starts[inside] - start), np.concatenate([first, self.derivatives[inside]]))
+
+    def norm(self, stop: float) -> float:
+        nodes, weights = legendre.leggauss(self.degree + 1)
+        widths = np.diff(np.append(self.starts, stop))
+        values = (self.at(self.starts + widths * (x + 1) / 2) for x in nodes)
+        return math.sqrt(sum(w / 2 * widths @ (v**2).sum(axis=1) for w, v in zip(weights, values, strict=True)))

@@ -1,0 +1,84 @@
+"""Saved certifiers, of every version."""
+
+import json
+
+import numpy as np
+import pytest
+from conftest import ROOT, need
+from oracles import assert_encloses, hammarling_errors, transfer
+from small_model import A, B, C, X
+
+import morgpu
+from morgpu import (
+    Certifier,
+    InputError,
+    LTISystem,
+    load_certifier,
+    load_system,
+)
+
+
+@pytest.mark.parametrize("method", ["bt-aug", "bt-bt", "irka"])
+@pytest.mark.parametrize("horizon", [None, 0.5])
+def test_saved_certifier_is_whole(backend, tmp_path, method, horizon):
+    fom = LTISystem(A * np.geomspace(1, 1e6, 6)[:, None] / np.geomspace(1, 1e6, 6), B, C, np.ones((3, 2))).to(backend)
+    original = Certifier(fom, morgpu.reduce(fom, method, order=4, initial_states=X), horizon=horizon)
+    original.save(tmp_path / "rom")
+    loaded, t = load_certifier(tmp_path / "rom"), np.linspace(0, 1, 5)
+    assert [path.name for path in tmp_path.iterdir()] == ["rom"]
+    for name in ("delta", "lower", "upper", "tol"):
+        assert np.array_equal(*(getattr(c.evaluate(X, rtol=0.1), name) for c in (original, loaded)))
+    assert repr(loaded) == repr(original) and loaded.rom.info.iterations == original.rom.info.iterations
+    np.testing.assert_allclose(*(morgpu.simulate(c.rom, t, x0=X, u=np.ones((5, 2))).y for c in (original, loaded)))
+    loaded.restrict(X).save(tmp_path / "rom")
+    np.testing.assert_allclose(load_certifier(tmp_path / "rom").evaluate(np.eye(4)).delta, loaded.evaluate(X).delta)
+
+
+def test_a_saved_alpha_stays_with_its_own_system(tmp_path):
+    A, B, C = np.diag([-1.0, -2, -3]), np.ones(3), np.ones(3)
+    fom = LTISystem(A, B, C)
+    rom = morgpu.reduce(fom, "bt", order=2)
+    morgpu.Certifier(fom, rom).save(tmp_path / "rom.npz")
+    loaded = morgpu.load_certifier(tmp_path / "rom.npz").rom
+    assert morgpu.Certifier(LTISystem(A, B, C), loaded).rom.alpha == rom.alpha
+    other = morgpu.Certifier(LTISystem(A, 2 * B, C), loaded)
+    assert other.rom.alpha is None and other.alpha > 1 + 1 / 2 + 1 / 3 - rom.alpha
+
+
+def test_a_version_1_file_opens_and_is_still_right():
+    """The file is a "bt-bt" model of this system, of orders 2 and 4. It must never be written again."""
+    example = morgpu.examples.convection_diffusion(9)
+    fom = LTISystem(example.system.A, np.ones(81), example.system.C, np.ones((9, 1)))
+    certifier, states = load_certifier(ROOT / "tests/fixtures/certifier-v1.npz"), example.samples(5)
+    need("slycot")
+    assert_encloses(certifier.evaluate(states, rtol=0.1), hammarling_errors(fom, certifier.rom, states), width=1e-7)
+    rom, again = certifier.rom, morgpu.reduce(fom, "bt-bt", order=(2, 4), initial_states=example.training_states)
+    assert (rom.info.method, rom.forced.order, rom.free.order, certifier.is_bound) == ("bt-bt", 2, 4, True)
+    assert rom.alpha == pytest.approx(again.alpha)
+    np.testing.assert_allclose(transfer(rom.forced, 3j), transfer(again.forced, 3j))
+    np.testing.assert_allclose(rom.info.hankel_singular_values[:6], again.info.hankel_singular_values[:6])
+
+
+def test_damaged_foreign_and_newer_certifiers(tmp_path, rng):
+    path, good = tmp_path / "rom.npz", (ROOT / "tests/fixtures/certifier-v1.npz").read_bytes()
+    path.write_bytes(good)
+    expected, saved = load_certifier(path).evaluate(np.ones(81)).upper, dict(np.load(path))
+    with pytest.raises(InputError, match="saved certifier, not a full model"):
+        load_system(path)
+    for position in rng.integers(len(good), size=60):  # a flipped byte is an error, unless it is in padding
+        path.write_bytes(good[:position] + bytes([good[position] ^ 0x10]) + good[position + 1 :])
+        try:
+            assert load_certifier(path).evaluate(np.ones(81)).upper == expected
+        except InputError as error:
+            assert "rom.npz" in str(error)
+    changes = [
+        ({"version": 3}, "version 3, which is newer"),
+        ({"format": "other"}, "not a saved morgpu certifier"),
+        ({"error_rows": saved["error_rows"][1:]}, "damaged"),
+        ({"error_tails": saved["error_tails"] * np.nan}, "damaged"),
+        ({"header": json.dumps({})}, "damaged"),
+    ]
+    for change, message in changes:
+        np.savez(path, **(saved | change))
+        with pytest.raises(InputError, match=message):
+            load_certifier(path)
