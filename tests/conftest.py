@@ -51,6 +51,13 @@ def slicot():
 
 
 @pytest.fixture(scope="session")
+def public_models(slicot):
+    if not (folder := slicot.parent / "models").is_dir():
+        unavailable("the public models are absent; they belong in models/ beside the SLICOT folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
 def beam(slicot):
     return morgpu.load_system(slicot / "beam.mat")
 

@@ -85,12 +85,12 @@ def exact_errors(fom, rom, X, horizons=(None,)):
 
 def quadrature_errors(fom, roms, X, low, high, step=0.35):
     """The L2 errors by the trapezoidal rule in log ω, for poles near the real axis. One row for each model."""
-    identity = sp.eye_array(fom.order)
+    E = sp.eye_array(fom.order) if fom.E is None else sp.csr_array(fom.E)
     energy = np.zeros((len(roms), X.shape[1]))
     frequencies = np.exp(np.arange(np.log(low), np.log(high), step))
     for i, w in enumerate(frequencies):
-        M = sp.csc_array(1j * w * identity - sp.csc_array(fom.A))
-        full = splu(M, permc_spec="MMD_AT_PLUS_A").solve(fom.C.T.astype(complex), "T").T @ X
+        M = sp.csc_array(1j * w * E - sp.csc_array(fom.A))
+        full = splu(M, permc_spec="MMD_AT_PLUS_A").solve(fom.C.T.astype(complex), "T").T @ (E @ X)
         # Below the first point the integrand is constant, and above the last it falls like 1/ω².
         weight = w * step / np.pi / (1 - np.exp(-step) if i in (0, len(frequencies) - 1) else 1)
         for row, rom in zip(energy, roms, strict=True):
@@ -126,3 +126,16 @@ def assert_encloses(result, truth, width=None):
     assert np.all(lower <= truth) and np.all(truth <= upper), (lower, truth, upper)
     if width is not None:
         assert np.all(upper - lower <= width * truth), (upper - lower) / truth
+
+
+def assert_useful(certifier, x0, truth, uncertainty=0.0):
+    """Proved, about a `truth` known to this share, and narrower than 5% of it or a millionth of the output's norm."""
+    result = certifier.evaluate(x0, rtol=1.0)
+    lower, upper, output = (to_host(v) for v in (result.lower, result.upper, result.tol))
+    assert result.is_bound
+    assert np.all(lower <= truth * (1 + uncertainty)) and np.all(truth * (1 - uncertainty) <= upper), (
+        lower,
+        truth,
+        upper,
+    )
+    assert np.all(upper - lower <= np.maximum(0.05 * truth, 1e-6 * output)), (lower, truth, upper)

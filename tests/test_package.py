@@ -42,6 +42,14 @@ def test_readme_example():
     assert scope["result"].is_bound and scope["result"].accepted.any()
 
 
+@pytest.mark.slow
+def test_finite_element_example():
+    need("skfem")
+    scope = {}
+    exec(blocks("docs/finite-elements.md", "python"), scope)
+    assert scope["rom"].order < 20 and (scope["result"].upper < 1.05 * scope["result"].lower).all()
+
+
 @pytest.mark.install
 @pytest.mark.parametrize("source", ["wheel", "git"])
 @pytest.mark.slow

@@ -88,11 +88,13 @@ def matrix(name: str, x: Any, backend: Backend, *, copy: bool = False) -> Any:
     return x
 
 
-def square(name: str, x: Any, backend: Backend, order: int | None = None, *, copy: bool = False) -> Any:
+def square(
+    name: str, x: Any, backend: Backend, order: int | None = None, *, copy: bool = False, like: str = "A"
+) -> Any:
     x = matrix(name, x, backend, copy=copy)
     shape = tuple(x.shape)
     if order is not None and shape != (order, order):
-        raise InputError(f"{name} has shape {shape}, but must be ({order}, {order}) like A")
+        raise InputError(f"{name} has shape {shape}, but must be ({order}, {order}) like {like}")
     if shape[0] != shape[1] or shape[0] == 0:
         raise InputError(f"{name} has shape {shape}, but must be square and not empty")
     return x

@@ -15,6 +15,10 @@ class StabilityError(InputError):
     """A model is unstable or marginally stable."""
 
 
+class UndecidedError(StabilityError):
+    """Rounding cannot tell whether a model is stable. Another solver may."""
+
+
 class ProofError(InputError):
     """A proof was required, and the result would not have one."""
 

@@ -12,7 +12,7 @@ from .equations.sylvester import solve_by_schur
 from .errors import InputError, SingularError
 from .models import LTISystem, ReducedModel
 from .models.reduced import provenance, require_pair
-from .models.system import home, realised
+from .models.system import home, solutions
 from .proof.rounding import spectral_norm
 from .structures.lyapunov import solve_lyapunov
 
@@ -31,7 +31,7 @@ def three_term_estimate(fom: LTISystem, rom: ReducedModel, X: Any, *, squared: b
     states, free = checks.columns("initial states", X, home(fom), fom.order), rom.free
     reduced, Z = rom.state_map @ states, solve_lyapunov(free.A, free.C.T, trans=True)
 
-    with realised(fom) as dynamics:
+    with solutions(fom).realised() as dynamics:
         U, scaled = dynamics.observability, dynamics.scaled(states)
         cross = solve_by_schur(
             lambda q, rhs: dynamics.structure.resolve(-q, None, rhs)[1], free.A, (dynamics.C.T @ free.C)[None, ...]
@@ -63,7 +63,7 @@ def bt_aug_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float
     rom, X0, sizes = _coefficient_norms(fom, rom, X, "bt-aug")
     order, sigma = rom.free.order, home(fom).asarray(rom.info.hankel_singular_values)
     alpha = 2 * float(to_host(sigma)[order:].sum())
-    with realised(fom) as dynamics:
+    with solutions(fom).realised() as dynamics:
         full = spectral_norm(dynamics.observability @ dynamics.structure.times(dynamics.scaled(X0)))
     reduced = spectral_norm(sigma[:order, None] ** 0.5 * (rom.free.A @ (rom.state_map @ X0)))
     beta = 3 * 2 ** (-1 / 3) * (full + reduced) ** (1 / 3) * alpha ** (2 / 3)

@@ -246,7 +246,7 @@ def test_factors_compressed_in_flight_give_the_same_certificate(small_example, s
     monkeypatch.setattr(rows, "COMPRESS_ABOVE", 1 << 20)
     fom = LTISystem(small_example.system.A, None, small_example.system.C)
     rom = reduce(fom, "bt-aug", order=20, initial_states=small_example.training_states)
-    assert fom._dynamics.expansion.factor.mixing is not None
+    assert fom._solutions.dynamics.expansion.factor.mixing is not None
     for horizon in (None, 0.05):
         found = Certifier(fom, rom, horizon=horizon).evaluate(samples[:, 1:30], rtol=1.0)
         expected = Certifier(small_example.system, small_certifier.rom, horizon=horizon).evaluate(
@@ -255,11 +255,13 @@ def test_factors_compressed_in_flight_give_the_same_certificate(small_example, s
         np.testing.assert_allclose([found.delta, found.tol], [expected.delta, expected.tol], rtol=1e-5)
 
 
-def test_a_remainder_that_cannot_be_proved_is_flagged():
+def test_a_remainder_that_cannot_be_proved_is_flagged(monkeypatch):
+    monkeypatch.setattr("morgpu.structures.sparse.energies", lambda A, E: [])
     fom = morgpu.examples.mass_spring_damper(1500)
     x0 = np.eye(3000, 1, -1503)
     rom = reduce(fom, "bt-aug", order=10, initial_states=x0)
-    result = Certifier(fom, rom).evaluate(x0)
+    with pytest.warns(morgpu.CertificateWarning, match="not proved"):
+        result = Certifier(fom, rom).evaluate(x0)
     assert not result.is_bound and "estimated" in repr(result)
     assert_encloses(result, quadrature_errors(fom, [rom], x0, 1e-10, 1e5, step=0.02)[0], width=0.1)
 

@@ -91,8 +91,8 @@ print(morgpu.reduce(system, "bt", order=3).order)
 
 
 def test_cached_factors_stay_within_their_budget(monkeypatch, small_example, small_certifier):
-    monkeypatch.setattr("morgpu.factorisation.superlu._FACTOR_BUDGET", 3e6)
+    monkeypatch.setattr("morgpu.factorisation.host._FACTOR_BUDGET", 3e6)
     fom, x0 = LTISystem(small_example.system.A, None, small_example.system.C), small_example.initial_state(3)
     found = Certifier(fom, small_certifier.rom).evaluate(x0).delta
     assert found == pytest.approx(small_certifier.evaluate(x0).delta, rel=1e-5, abs=0)
-    assert 0 < sum(entry.result().nbytes for entry in fom._dynamics.structure._solver._cache.values()) <= 3e6
+    assert 0 < sum(entry.result().nbytes for entry in fom._solutions.dynamics.structure._solver._cache.values()) <= 3e6

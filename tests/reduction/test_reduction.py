@@ -62,7 +62,8 @@ def test_alpha_holds_with_a_crude_low_rank_factor(rng, monkeypatch):
         assert gap <= 2 * exact[order:].sum() <= rom.alpha
 
 
-def test_alpha_that_is_only_estimated_is_flagged():
+def test_alpha_that_is_only_estimated_is_flagged(monkeypatch):
+    monkeypatch.setattr("morgpu.structures.sparse.energies", lambda A, E: [])
     fom = morgpu.examples.mass_spring_damper(400)
     certifier = Certifier(fom, reduce(fom, "bt", order=6))
     assert certifier.evaluate(fom.B).total_is_bound

@@ -21,13 +21,16 @@ from ..backend.linalg import column_squares, norm, norms, unit_scale
 from ..backend.threads import cores, run_all
 from ..errors import ConvergenceError, SingularError
 from ..factorisation import SparseFactor
+from .products import two_sum
 from .rows import Factor, RowStore, left_vectors, tail_norms
+from .scaling import scale_rows, unscale_rows
 from .shifts import greedy_shifts
 from .sparse import SparsePencil
 
 MAX_STEPS = 1500
 _REQUIRED = 1e-7  # of ‖R‖, so 1e-14 of the Lyapunov residual; less than this is a failure
 _PATIENCE = 300  # steps without halving the residual
+_REFINEMENTS = 10
 _WORTH_THREADS = 30_000  # entries of the residual
 _GOOD_CYCLE = 0.9  # the real cycle is kept while its steps reduce the residual by this factor
 
@@ -37,12 +40,16 @@ class SlowAdiError(ConvergenceError):
 
 
 class Part(NamedTuple):
-    """A step on some columns: R before and after it, and for each of its one or two blocks Y and the rows X = EᵀY."""
+    """A step on some columns: R before and after it, and for each of its one or two blocks Y and the rows X = EᵀY.
+
+    In a refined run, Y is `solved` plus a correction that is below its rounding.
+    """
 
     before: Array
     after: Array
     solved: list[Array]
     rows: list[Array]
+    corrections: list[Array]
 
 
 class Step(NamedTuple):
@@ -57,29 +64,50 @@ def step_model(shift: complex) -> tuple[np.ndarray, np.ndarray]:
     return np.array([[-2 * shift.real, abs(shift)], [-abs(shift), 0]]), np.array([2 * math.sqrt(shift.real), 0])
 
 
+def step_residuals(S: np.ndarray, g: float, products: list[Array], R: Array, rows: list[Array]) -> list[Array]:
+    """The blocks of AᵀY + X S + R g, written over the `products` AᵀY."""
+    products[0] += g * R
+    for j, i in zip(*np.nonzero(S), strict=True):
+        products[i] += float(S[j, i]) * rows[j]
+    return products
+
+
 class Adi:
     """One run on (A, B), or on (Aᵀ, B). It starts from R with B ≈ `scale` R directionsᵀ, and works in those units.
 
     A run on A drops columns of R as they converge, and sums their norms in `dropped`; one on Aᵀ keeps
-    them all. Without `keep`, only the latest rows of the factor are stored.
+    them all. Without `keep`, only the latest rows of the factor are stored. Norms of R are taken with its
+    rows divided by `weights`. A run on Aᵀ can `refine` each solve, until its residual is that of rounding R.
     """
 
     def __init__(
-        self, pencil: SparsePencil, B: Array, *, transposed: bool, tolerance: float, keep: bool = True
+        self,
+        pencil: SparsePencil,
+        B: Array,
+        *,
+        transposed: bool,
+        tolerance: float,
+        keep: bool = True,
+        weights: Array | None = None,
+        refine: bool = False,
     ) -> None:
         self._pencil, self._backend = pencil, pencil.backend
         self._transposed, self._tolerance, self._keep = transposed, tolerance, keep
+        self.weights, self.is_refined = weights, refine
         self.scale = unit_scale(B)
         B = B / self.scale
-        self._start = norm(B)
-        rotation = left_vectors(B.T)
-        self.R, self.dropped = _leading((rotation.T @ B.T).T, 8 * EPS * self._start)
+        self._start = norm(self.unweighted(B))
+        rotation = left_vectors(self.unweighted(B).T)
+        self.R, self.dropped = self._leading((rotation.T @ B.T).T, 8 * EPS * self._start)
         self.directions = rotation[:, : self.R.shape[1]]
-        self.residual = norm(self.R)
+        self.residual = norm(self.unweighted(self.R))
         self.size = 0.0  # ‖Z‖
         self.shifts: list[complex] = []
         self._count = 0  # a complex shift counts twice
         self.store = RowStore(self._backend, pencil.order, (90 if keep else 8) * self.R.shape[1], tolerance)
+
+    def unweighted(self, R: Array) -> Array:
+        return unscale_rows(R, self.weights)
 
     @property
     def accuracy(self) -> float:
@@ -87,17 +115,23 @@ class Adi:
         left = (self.residual + self.dropped) / self._reference() if self.size else 0.0
         return min(left, _REQUIRED) + 8 * self._tolerance
 
-    def steps(self, good_enough: Callable[[], float] = float) -> Iterator[Step]:
-        """Step until the residual meets the tolerance, or is below `good_enough()`. Raise if it does not get there."""
+    def steps(self, good_enough: Callable[[], float] = float, wanted: float = math.inf) -> Iterator[Step]:
+        """Step until the residual meets the tolerance and is below `wanted` ‖Z‖, or is below `good_enough()`.
+
+        Raise if it does not get near.
+        """
         required_at, best = 0, (math.inf, 0)
         with stage("observability Gramian" if self._transposed else "controllability Gramian") as report:
             schedule = self._schedule()
-            while self.residual > max(self._tolerance * self._reference(), good_enough()):
+            while self.residual > max(
+                min(self._tolerance * self._reference(), wanted * (self.size or 1.0)), good_enough()
+            ):
                 relative = self.residual / self._start
                 report(math.log(relative) / math.log(self._tolerance))
                 best = (relative, self._count) if relative < best[0] / 2 else best
                 required_at = required_at or (self._count if relative < _REQUIRED else 0)
-                stuck = self._count >= MAX_STEPS or self._count - best[1] > _PATIENCE or relative > 1e12
+                patience = _PATIENCE if relative > self._tolerance else _PATIENCE // 5
+                stuck = self._count >= MAX_STEPS or self._count - best[1] > patience or relative > 1e12
                 if required_at and (stuck or self._count > 2.5 * required_at + 20):
                     return
                 if stuck:
@@ -130,6 +164,7 @@ class Adi:
         while True:
             before = self.residual
             yield from spectrum.cycle
+            yield from self._penalty_shifts()
             if self.residual > before * max(_GOOD_CYCLE ** len(known), spectrum.promised):
                 break
         while True:
@@ -138,6 +173,12 @@ class Adi:
                 if shift not in known:
                     known.append(shift)
                 yield shift
+            yield from self._penalty_shifts()
+
+    def _penalty_shifts(self) -> list[complex]:
+        """None while those states hardly count in the residual: such fast poles make the basis ill-conditioned."""
+        penalty = self._pencil.spectrum.penalty
+        return penalty.cycle if penalty and norm(self.unweighted(self.R) * penalty.states) > self.residual / 2 else []
 
     def _depth(self) -> int:
         """A deep space resolves many lightly damped poles; it grows with the run, while its cost allows."""
@@ -147,13 +188,18 @@ class Adi:
     def _projection(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What `greedy_shifts` needs, on the span of the residual and the latest rows of the factor."""
         xp = self._backend.xp
-        Q = xp.linalg.qr(xp.concat([self.R, self.store.last(self._depth()).T], axis=1))[0]
+        penalty = self._pencil.spectrum.penalty  # its states have shifts of their own, and would drown the others
+        ordinary = 1.0 if penalty is None else 1.0 - penalty.states
+        space = self.unweighted(xp.concat([self.R, self.store.last(self._depth()).T], axis=1))
+        Q = xp.linalg.qr(space * ordinary)[0] * ordinary
         if self._transposed:
-            mapped = self._pencil.stiffness(self._pencil.solve_mass(Q, transposed=True), transposed=True)
+            solved = self._pencil.solve_mass(scale_rows(Q, self.weights), transposed=True)
+            mapped = self.unweighted(self._pencil.stiffness(solved, transposed=True))
         else:
             mapped = self._pencil.times(Q)
+        mapped = mapped * ordinary
         H = to_host(Q.T @ mapped)
-        return H, to_host(Q.T @ self.R), to_host(mapped.T @ mapped) - H.T @ H
+        return H, to_host(Q.T @ self.unweighted(self.R)), to_host(mapped.T @ mapped) - H.T @ H
 
     def _step(self, shift: complex) -> Step:
         """The columns are independent, so groups of them advance side by side."""
@@ -168,7 +214,7 @@ class Adi:
             factor = self._pencil.shifted(shift)
             tasks = [partial(self._advance, shift, factor, rows, R, *pair) for pair in itertools.pairwise(edges)]
             parts = run_all(tasks, backend)
-            residual, added = norms(R, rows).tolist()
+            residual, added = norms(self.unweighted(R.T), rows).tolist()
         except SingularError:
             residual = math.nan
         if not math.isfinite(residual):
@@ -191,18 +237,48 @@ class Adi:
             solved = [(xp.real(V) + shift.real * imaginary) * -g, imaginary * (g * abs(shift))]
         else:
             solved = [V * -g]
+        corrections = self._refine(shift, factor, solved, R) if self.is_refined else []
         blocks = [pencil.mass_transposed(Y) for Y in solved] if self._transposed else solved
         for i, X in enumerate(blocks):
             rows[i * new.shape[0] + start : i * new.shape[0] + stop, :] = X.T
         new[start:stop, :] = (R - g * blocks[0]).T
-        return Part(R, new[start:stop, :].T, solved, blocks)
+        return Part(R, new[start:stop, :].T, solved, blocks, corrections)
+
+    def _refine(self, shift: complex, factor: SparseFactor, solved: list[Array], R: Array) -> list[Array]:
+        """Improve the blocks of `solved` by accurate residuals, and return what is left below their rounding."""
+        pencil, xp, (S, g) = self._pencil, self._backend.xp, step_model(shift)
+        low, previous = [xp.zeros_like(Y) for Y in solved], math.inf
+        for _ in range(_REFINEMENTS):
+            products = [pencil.split_transpose.times(*pair).value for pair in zip(solved, low, strict=True)]
+            r = step_residuals(S, float(g[0]), products, R, [pencil.mass_transposed(Y) for Y in solved])
+            size = norms(*map(self.unweighted, r)).sum() / (g[0] * norm(self.unweighted(R)) or 1.0)
+            if not 8 * EPS < size < previous / 2:
+                break
+            if shift.imag:  # S has the eigenvector (q, |q|) for −q
+                z = factor.solve(xp.astype(r[0], xp.complex128) * -shift - r[1] * abs(shift), True)
+                first = xp.imag(z) / shift.imag
+                changes = [first, (xp.real(z) - shift.real * first) / abs(shift)]
+            else:
+                changes = [factor.solve(-r[0], True)]
+            for i, change in enumerate(changes):
+                solved[i], carry = two_sum(solved[i], change)
+                solved[i], low[i] = two_sum(solved[i], carry + low[i])
+            if (previous := size) ** 2 < EPS:  # each pass gains as many digits as the first solve had
+                break
+        return low
 
     def _deflate(self) -> None:
         xp = self._backend.xp
         rotation = xp.flip(xp.linalg.eigh(self.R.T @ self.R)[1], axis=1)
-        self.R, dropped = _leading((rotation.T @ self.R.T).T, 0.2 * self._tolerance * self._reference())
+        self.R, dropped = self._leading((rotation.T @ self.R.T).T, 0.2 * self._tolerance * self._reference())
         self.dropped += dropped
         self.residual = norm(self.R)
+
+    def _leading(self, R: Array, floor: float) -> tuple[Array, float]:
+        """The columns of R before a tail of norm at most `floor`, and the norm of that tail."""
+        tails = tail_norms(to_host(column_squares(self.unweighted(R))))
+        keep = int(np.argmax(tails <= floor))
+        return R[:, :keep], float(tails[keep])
 
     def _failure(self, suspect: complex | None = None) -> ConvergenceError:
         """Raise the instability if there is one; else return the error for a run that is too slow."""
@@ -213,10 +289,3 @@ class Adi:
             f"{(self.residual / self._start) ** 2:.1e}; its Gramian has no low rank, as with many lightly damped "
             'poles, or it is unstable; try solver="dense"'
         )
-
-
-def _leading(R: Array, floor: float) -> tuple[Array, float]:
-    """The columns of R before a tail of norm at most `floor`, and the norm of that tail."""
-    tails = tail_norms(to_host(column_squares(R)))
-    keep = int(np.argmax(tails <= floor))
-    return R[:, :keep], float(tails[keep])

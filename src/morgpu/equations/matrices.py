@@ -4,7 +4,7 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from ..backend import Array, Backend, to_host
+from ..backend import Array, Backend, backend_of, to_host
 from .sign import require_room
 
 _SMALL = 600
@@ -13,11 +13,16 @@ _FULL = 0.1
 
 def prefers_sparse(A: Any, E: Any | None) -> bool:
     """Sparse solvers pay for a sparse A above order 600 with at most a tenth of its entries, and E's, filled."""
-    order = A.shape[0]
-    if not sp.issparse(A) or order <= _SMALL:
-        return False
-    mass = 0 if E is None else E.nnz if sp.issparse(E) else int((to_host(E) != 0).sum())
-    return bool(max(A.nnz, mass) <= _FULL * order**2)
+    return bool(sp.issparse(A) and A.shape[0] > _SMALL and has_few_entries(A, E))
+
+
+def has_few_entries(A: Any, E: Any | None) -> bool:
+    """Whether sparse solvers are affordable: a tenth of the entries filled, or as few as that allows at order 600."""
+
+    def entries(M: Any) -> int:
+        return 0 if M is None else int(M.nnz if sp.issparse(M) else backend_of(M).xp.count_nonzero(M))
+
+    return bool(max(entries(A), entries(E)) <= _FULL * max(A.shape[0], _SMALL) ** 2)
 
 
 def as_sparse(M: Any) -> Any:

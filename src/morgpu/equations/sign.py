@@ -12,7 +12,18 @@ from dataclasses import dataclass
 
 from .._progress import stage
 from ..backend import EPS, Array, backend_of
-from ..backend.linalg import frobenius, inv, norm, norms, power_of_two, r_factor, row_norms, trim_columns, unit_scale
+from ..backend.linalg import (
+    frobenius,
+    inv,
+    norm,
+    norm_from_sums,
+    norms,
+    power_of_two,
+    r_factor,
+    row_norms,
+    trim_columns,
+    unit_scale,
+)
 from ..backend.memory import require_memory
 from ..backend.threads import single_threaded
 from ..errors import ConvergenceError, SingularError
@@ -87,8 +98,9 @@ class SignIteration:
 
     @property
     def condition(self) -> float:
-        """The condition number of A, from the root mean squares of its singular values and their inverses."""
-        return _condition(self._A, self.steps[0].inverse)
+        """About the condition number of A. A mere grading of its rows and columns counts for 1e4 at most."""
+        inverse = self.steps[0].inverse
+        return min(_condition(self._A, inverse), 1e4 * norm_from_sums(self._A * inverse.T))
 
     def _iterate(self, A: Array) -> bool:
         xp, identity = self._backend.xp, self._backend.eye(A.shape[0])

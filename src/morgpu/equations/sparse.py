@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,9 +19,20 @@ from .mass import singular_mass
 from .scaling import balancing_weights, mass_weights
 from .shifts import damping, real_cycle
 from .spectrum import nearby_pole, norm_bound, ritz_values
-from .stability import instability, margin, require_stable
+from .split_operator import SplitOperator
+from .stability import require_damped, require_stable, undecided
 
 DENSE_CHECK_LIMIT = 2500  # up to this order dense algebra decides what the sparse methods leave open
+_GAP = 1e4  # between the rates of ordinary states and of those that a penalty holds
+Scalings = tuple[np.ndarray, np.ndarray]
+
+
+class Penalty(NamedTuple):
+    """States whose poles lie far beyond the others, with shifts of their own."""
+
+    states: Array  # a column of ones and zeros
+    cycle: list[complex]
+    others: float  # about the fastest of the other poles
 
 
 @dataclass(frozen=True)
@@ -35,14 +46,15 @@ class Spectrum:
     promised: float  # the cycle's effect on real poles
     factor_cost: float  # of one factorisation, in solves with one column
     slow_mode: np.ndarray
+    penalty: Penalty | None
 
 
 class SparsePencil:
     """E⁻¹A in the coordinates `weights * x`, in which all methods take and return states."""
 
-    def __init__(self, A: Any, E: Any | None, name: str, backend: Backend, slowest: float = 0.0) -> None:
+    def __init__(self, A: Any, E: Any | None, name: str, backend: Backend, scalings: Scalings) -> None:
         self.backend, self.name, self.order = backend, name, A.shape[0]
-        rows, weights = _scalings(A, E, slowest)
+        rows, weights = scalings
         left, right = sp.diags_array(rows), sp.diags_array(1 / weights)
         self.weights = None if (weights == 1).all() else backend.asarray(weights)
         self._rows = backend.asarray(rows[:, None])
@@ -68,6 +80,10 @@ class SparsePencil:
 
     def stiffness(self, V: Array, *, transposed: bool = False) -> Array:
         return (self._At if transposed else self._A) @ V
+
+    @cached_property
+    def split_transpose(self) -> SplitOperator:
+        return SplitOperator(self.A.T, self.backend)
 
     def times(self, V: Array) -> Array:
         return self.solve_mass(self._A @ V)
@@ -97,23 +113,37 @@ class SparsePencil:
         try:
             factor = self._solver.factor(0j, keep=False)
         except SingularError:
-            raise instability(self.name, 0j, 1.0) from None
+            raise undecided(self.name, 0j) from None
         large = ritz_values(self.times, self.order, 14, self.backend)
         inverses = ritz_values(lambda v: factor.solve(self.mass(v)), self.order, 10, self.backend)
         fastest = 1.05 * float(np.abs(large).max())
         slowest = min(1 / float(np.abs(inverses).max()), fastest)
-        if slowest <= margin(fastest):
-            raise instability(self.name, complex(-slowest), fastest)
+        if not 0 < slowest <= fastest < np.inf:
+            raise undecided(self.name)
         right = left = self.backend.zeros(self.order, 1) + 1.0
         for _ in range(2):
             right, left = factor.solve(right) * slowest, factor.solve(left, True) * slowest
         mode = abs(right * left) ** 0.5  # for a diffusion, about the lowest eigenvector of A + Aᵀ
-        cycle = real_cycle(slowest, fastest, int(min(max(3, self._solver.budget / (11 * factor.entries)), 99)))
-        line = -np.geomspace(slowest, fastest, 400)
+        penalty = self._penalty(slowest, fastest)
+        top, most = penalty.others if penalty else fastest, self._solver.budget / (11 * factor.entries)
+        cycle, line = real_cycle(slowest, top, int(min(max(3, most), 99))), -np.geomspace(slowest, top, 400)
         promised = float(np.prod([damping(line, q) for q in cycle], axis=0).max())
         ritz = np.concatenate([large, 1 / inverses[inverses != 0]])
         cost = max(15.0, factor.entries / self.order)
-        return Spectrum(ritz, slowest, fastest, cycle, promised**0.7, cost, to_host(mode)[:, 0])
+        return Spectrum(ritz, slowest, fastest, cycle, promised**0.7, cost, to_host(mode)[:, 0], penalty)
+
+    def _penalty(self, slowest: float, fastest: float) -> Penalty | None:
+        if not (mass := np.abs(self.E.diagonal())).all():
+            return None
+        A = sp.diags_array(1 / mass) @ abs(self.A)
+        rates = np.maximum(np.sqrt(A.multiply(A.T).sum(axis=1)), slowest)
+        ascending = np.sort(rates)
+        gaps = np.flatnonzero(ascending[1:] > _GAP * ascending[:-1])
+        gaps = gaps[gaps >= len(rates) // 3]
+        if not len(gaps) or not (least := ascending[gaps[0] + 1]) < 4 * fastest:
+            return None
+        states = self.backend.asarray(1.0 * (rates >= least)[:, None])
+        return Penalty(states, real_cycle(least / 4, fastest, 20), 8 * ascending[gaps[0]])
 
     def factorise_cycle(self) -> None:
         """Factorise for the real shifts side by side, ahead of the runs that use them."""
@@ -136,11 +166,11 @@ class SparsePencil:
         suspects = guesses[(guesses.real > -1e-2 * np.abs(guesses)) & (guesses.imag >= 0)]
         for guess in sorted(suspects, key=lambda z: -z.real / (abs(z) or 1))[:3]:
             pole = nearby_pole(self.A, self.E, complex(guess))
-            if pole is not None and pole.real >= -margin(self.spectrum.fastest):
-                raise instability(self.name, pole, self.spectrum.fastest)
+            if pole is not None:
+                require_damped(self.name, *pole)
 
 
-def _scalings(A: Any, E: Any | None, slowest: float) -> tuple[np.ndarray, np.ndarray]:
+def balanced_scalings(A: Any, E: Any | None, slowest: float = 0.0) -> Scalings:
     """Row factors r and weights w of the scaled pencil diag(r) (A, E) diag(w)⁻¹."""
     weights: Array = np.ones(A.shape[0])
     rows = weights

@@ -38,20 +38,22 @@ def norm_bound(M: Any) -> float:
     return math.sqrt(magnitudes.sum(axis=0).max()) * math.sqrt(magnitudes.sum(axis=1).max())
 
 
-def nearby_pole(A: Any, E: Any, guess: complex) -> complex | None:
-    """The eigenvalue that Rayleigh quotient iteration finds from `guess`, if it converges."""
-    v = np.random.default_rng(0).standard_normal(A.shape[0]).astype(complex)
+def nearby_pole(A: Any, E: Any, guess: complex) -> tuple[complex, float] | None:
+    """The eigenvalue that Rayleigh quotient iteration finds from `guess`, if it converges, and about its error."""
+    v = w = np.random.default_rng(0).standard_normal(A.shape[0]).astype(complex)
     size = norm_bound(A)
     for _ in range(5):
         try:
             factor = HostFactor(A - complex(guess) * E, "the shifted matrix")
         except SingularError:
-            return guess
+            return guess, 4 * EPS * abs(guess)
         for _ in range(4):
-            v = factor.solve(E @ v)
-            v /= np.abs(v).max()
+            v, w = factor.solve(E @ v), factor.solve(E.T @ w, True)
+            v, w = v / np.abs(v).max(), w / np.abs(w).max()
         Av, Ev = A @ v, E @ v
         guess = complex(np.vdot(Ev, Av) / np.vdot(Ev, Ev))
         if np.linalg.norm(Av - guess * Ev) <= 64 * EPS * size * np.linalg.norm(v):
-            return guess if abs(guess.imag) > 1e-10 * abs(guess) else complex(guess.real)
+            residual = np.abs(Av - guess * Ev) + 4 * EPS * (abs(A) @ np.abs(v))
+            error = float(np.abs(w) @ residual / max(abs(w @ Ev), 1e-300))
+            return guess if abs(guess.imag) > 1e-10 * abs(guess) else complex(guess.real), error
     return None

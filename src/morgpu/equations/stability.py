@@ -1,37 +1,74 @@
-"""Stability of dense matrices, and the wording of its absence."""
+"""What computed poles say of stability, and the wording of its absence. No bound rests on this."""
 
 import numpy as np
+import scipy.linalg
 
 from ..backend import EPS, Array, to_host
-from ..errors import StabilityError
-
-
-def margin(size: float) -> float:
-    """Rounding cannot tell a pole this close to the axis from one on it; `size` is about ‖A‖."""
-    return 4 * EPS * size
+from ..errors import StabilityError, UndecidedError
 
 
 def require_stable(A: Array, name: str) -> np.ndarray:
-    """The poles of a dense matrix, computed on the host; an error unless all are stable."""
-    poles = np.linalg.eigvals(to_host(A))
-    rightmost = complex(poles[np.argmax(poles.real)])
+    """The poles of a dense matrix, computed on the host; an error unless all look stable."""
+    A = to_host(A)
+    poles = np.linalg.eigvals(A)
+    if poles.real.max() < -4 * EPS * np.abs(poles).max():
+        return poles
+    poles, errors = poles_with_errors(A)
     size = float(np.abs(poles).max())
-    if rightmost.real >= -margin(size):
-        discrete = 0 < size < 1 and rightmost.real > margin(size)
-        raise instability(name, rightmost, size, looks_discrete=discrete)
+    for i in np.argsort(errors - poles.real):  # the surest culprit first
+        if poles[i].real >= -min(errors[i], 4 * EPS * size):
+            require_damped(name, complex(poles[i]), errors[i], looks_discrete=0 < size < 1)
     return poles
 
 
-def instability(name: str, pole: complex, size: float, *, looks_discrete: bool = False) -> StabilityError:
-    kind = "unstable" if pole.real > margin(size) else "marginally stable to working precision"
-    where = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}i" if pole.imag else "")
-    if "reduced" in name:
-        advice = "its error has no L2 norm, so try another order or method"
-    elif looks_discrete:
-        advice = (
-            "all its poles lie inside the unit circle, so it looks like a discrete-time model: "
-            "convert it to continuous time"
+def poles_with_errors(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The poles and estimates of their errors, from the residuals of their eigenvectors entry by entry."""
+    poles, left, right = scipy.linalg.eig(A, left=True, check_finite=False)
+    residuals = np.abs(A @ right - right * poles) + 4 * EPS * (np.abs(A) @ np.abs(right))
+    overlaps = np.abs(np.sum(left.conj() * right, axis=0))
+    with np.errstate(over="ignore"):
+        errors = 4 * np.sum(np.abs(left) * residuals, axis=0) / np.maximum(overlaps, 1e-300)
+    # A multiple pole has no useful eigenvectors. It is still unstable if rounding cannot move a pole to the axis there.
+    i = np.argmax(poles.real)
+    if 0 < poles[i].real <= errors[i]:
+        singular = scipy.linalg.svdvals(A - 1j * poles[i].imag * np.eye(len(A)))
+        errors[i] = poles[i].real / 2 if singular[-1] > 1e-10 * singular[0] else errors[i]
+    return poles, errors
+
+
+def require_damped(name: str, pole: complex, error: float, *, looks_discrete: bool = False) -> None:
+    """An error unless the pole lies further than its `error` to the left of the imaginary axis."""
+    if pole.real > error:
+        advice = _advice(name)
+        if looks_discrete and "reduced" not in name:
+            advice = (
+                "all its poles lie inside the unit circle, so it looks like a discrete-time model: "
+                "convert it to continuous time"
+            )
+        raise StabilityError(f"{name} is unstable, with a pole at {_place(pole)}; {advice}")
+    if not pole.real < -error:
+        is_on_axis = error <= 1e-8 * abs(pole) or abs(pole) <= error <= 1e-8
+        raise undecided(name, complex(0, pole.imag) if is_on_axis else None)
+
+
+def undecided(name: str, pole: complex | None = None) -> UndecidedError:
+    """The error for a `pole` that may lie on the axis, or for poles that cannot be placed at all."""
+    if pole is None:
+        return UndecidedError(
+            f"rounding cannot decide whether {name} is stable: it may be marginally stable, or its poles are too "
+            "sensitive, or too slow beside its fastest ones, for double precision; choose better conditioned states"
         )
-    else:
-        advice = "every pole needs a negative real part: check the sign of A, or split off the unstable part"
-    return StabilityError(f"{name} is {kind}, with a pole at {where}; {advice}")
+    return UndecidedError(
+        f"{name} is marginally stable, with a pole at {_place(pole)}, or so near to that that rounding cannot "
+        f"decide; {_advice(name)}"
+    )
+
+
+def _place(pole: complex) -> str:
+    return f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}i" if pole.imag else "")
+
+
+def _advice(name: str) -> str:
+    if "reduced" in name:
+        return "its error has no L2 norm, so try another order or method"
+    return "every pole needs a negative real part: check the sign of A, or split off the unstable part"

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from .. import checks
 from ..backend import EPS, Array, backend_of, to_host
-from ..backend.linalg import add_to_diagonal, frobenius, inv, norm, norms, solve, unit_scale
+from ..backend.linalg import add_to_diagonal, frobenius, inv, norm, norms, power_of_two, solve, unit_scale
 from ..errors import InputError, SingularError
 from ..factorisation import shifted_solver
 from .matrices import as_dense, prefers_sparse
@@ -88,7 +88,14 @@ def project_response(S: Array, R: Array, A: Array) -> Array:
     if size == 0:
         return R
     sides = xp.permute_dims(xp.reshape(-R, (size, -1, order)), (1, 0, 2))
-    X = solve_by_schur(dense_shifted_solve(S.T), A, sides)
+    rates = xp.sqrt(xp.sum(abs(S * S.T), axis=1, keepdims=True))
+
+    def shifted(q: complex, rhs: Array) -> Array:
+        """S is graded, and pivoting must not mistake that for weight."""
+        scale = 1 / power_of_two(xp.sqrt(rates + abs(q)))
+        return solve(add_to_diagonal(S.T, q) * (scale * scale.T), rhs * scale, "A + qI") * scale
+
+    X = solve_by_schur(shifted, A, sides)
     return xp.reshape(xp.permute_dims(X, (1, 0, 2)), (-1, order))
 
 
@@ -132,7 +139,7 @@ def _solve_by_sign(A: Array, B: Array, C: Array) -> tuple[Array, float] | None:
     for shift in [0.0] * (a * b > 0) + [(a - b) / 2]:
         left, right = (side * add_to_diagonal(A, -shift), side * add_to_diagonal(B, shift))
         try:
-            found = _sign_sweep(left, right, side * C)
+            found = sign_sweep(left, right, side * C)
         except SingularError:
             continue
         if found is None:
@@ -143,11 +150,11 @@ def _solve_by_sign(A: Array, B: Array, C: Array) -> tuple[Array, float] | None:
             error, *sizes = norms(defect, A, B, X)
             if error <= 32 * EPS * (sizes[0] + sizes[1]) * sizes[2]:
                 return X, max(growth, float(sizes[2]))
-            X = X + (_sign_sweep(left, right, side * defect) or (0.0,))[0]
+            X = X + (sign_sweep(left, right, side * defect) or (0.0,))[0]
     return None
 
 
-def _sign_sweep(A: Array, B: Array, C: Array) -> tuple[Array, float] | None:
+def sign_sweep(A: Array, B: Array, C: Array) -> tuple[Array, float] | None:
     """The sign iteration on [[A, C], [0, −B]]; None unless A and B both turn out stable."""
     backend = backend_of(A)
     xp, left, right = backend.xp, backend.eye(A.shape[0]), backend.eye(B.shape[0])

@@ -5,8 +5,9 @@ from typing import Any
 
 from ..backend import Backend
 from .cudss import CudssShiftedSolver, why_unusable
+from .host import HostShiftedSolver
 from .protocol import ShiftedSolver, SparseFactor, shifted_name
-from .superlu import HostFactor, HostShiftedSolver
+from .superlu import HostFactor
 
 __all__ = ["HostFactor", "ShiftedSolver", "SparseFactor", "shifted_name", "shifted_solver"]
 

@@ -21,4 +21,4 @@ class ShiftedSolver(Protocol):
 
 
 def shifted_name(shift: complex) -> str:
-    return f"A − ({shift:.6g}) E" if shift else "A"
+    return f"A − ({complex(shift):.6g}) E" if shift else "A"

@@ -14,11 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..backend import Array, backend_of, to_host
-from ..backend.memory import host_memory
 from ..errors import SingularError, TooLargeError
-from .protocol import SparseFactor, shifted_name
-
-_FACTOR_BUDGET = 5e9  # bytes of cached factors for one system, and at most a quarter of the memory
 
 
 class _Owner:
@@ -114,34 +110,3 @@ def _options(M: Any, pivoting: bool) -> dict[str, Any]:
             "options": {"SymmetricMode": True},
         }
     return options
-
-
-class HostShiftedSolver:
-    """SuperLU factors, kept while they fit the budget. Threads that ask for one shift share the work."""
-
-    def __init__(self, A: Any, E: Any) -> None:
-        self._A, self._E = sp.csr_array(A), sp.csr_array(E)
-        self.budget = min(_FACTOR_BUDGET, host_memory() / 4)
-        self._used = 0
-        self._cache: dict[complex, Future[HostFactor]] = {}
-        self._lock = threading.Lock()
-
-    def factor(self, shift: complex, *, keep: bool = True) -> SparseFactor:
-        mine: Future[HostFactor] = Future()
-        with self._lock:
-            entry = self._cache.setdefault(shift, mine)
-        if entry is not mine:
-            return entry.result()
-        try:
-            factor = HostFactor(self._A - (shift if shift.imag else shift.real) * self._E, shifted_name(shift))
-        except BaseException as error:
-            del self._cache[shift]
-            mine.set_exception(error)
-            raise
-        with self._lock:
-            if keep and self._used + factor.nbytes <= self.budget:
-                self._used += factor.nbytes
-            else:
-                del self._cache[shift]
-        mine.set_result(factor)
-        return factor

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,13 +15,14 @@ from ..backend.chunks import for_each_chunk
 from ..backend.linalg import column_squares
 from ..backend.threads import single_threaded
 from ..certification import Certifier
+from ..certification.certifier import judge_of
 from ..certification.online.engine import as_samples, per_sample
 from ..equations.rows import shortened
-from ..errors import InputError
+from ..errors import CertificateWarning, InputError
 from ..models import LTISystem, ReducedModel, ReductionInfo
 from ..models.dynamics import Dynamics
 from ..models.reduced import with_provenance
-from ..models.system import fingerprint, realised, require_system
+from ..models.system import fingerprint, require_system, solutions
 from ..reduction.balanced import error_bounds
 from ..reduction.methods import Part, reduce_part
 from .search import Candidate, Search
@@ -97,7 +99,7 @@ def fit(
         raise InputError("the tolerance must be above 0")
     if np.any(goal.input_norm) and (not fom.inputs or goal.max_order < 2):
         raise InputError("with an input norm the system needs a B, and max_order must be at least 2")
-    with realised(fom) as dynamics:
+    with solutions(fom).realised() as dynamics:
         return _Fit(fom, dynamics, X, goal).run()
 
 
@@ -128,7 +130,9 @@ class _Fit:
             log.info("fit: order %d accepts %d of %d samples", rom.order, accepted.sum(), count)
             if accepted.sum() >= goal.needed:
                 return rom, certifier
-            result = certifier.evaluate(self._X, **options).compute()
+            with warnings.catch_warnings():  # `screen` has said what is not proved, and a wide interval ends the fit
+                warnings.simplefilter("ignore", CertificateWarning)
+                result = certifier.evaluate(self._X, **options).compute()
             total = to_host(result.total)
             with np.errstate(all="ignore"):
                 ratios = np.where(total > 0, total / to_host(result.tol), 0.0)
@@ -137,6 +141,9 @@ class _Fit:
             best = best if best is not None and best[0] <= excess else (excess, rom, certifier)
             overhead = total - to_host(result.delta) - (rom.alpha or 0.0) * self._input_norm
             overhead = np.maximum(overhead, 0.0)
+            blocked = np.count_nonzero(to_host(result.upper - result.delta) > to_host(result.tol))
+            if count - blocked < goal.needed and rom.order < goal.max_order:  # no other order would help
+                raise self._failure(*best, cause=judge_of(certifier).evidence.error.cause)
             new = np.setdiff1d(np.flatnonzero(~accepted), working) if goal.needed == count else working[:0]
             if len(new):
                 new = np.sort(new[np.argsort(-ratios[new])[: self._room // 4]])
@@ -223,7 +230,7 @@ class _Fit:
             orders.add(max(1, int(self._goal.max_order // 2)))
         return [reduce_part(dynamics, source, False, "bt", order, None, self._fom.D) for order in sorted(orders)]
 
-    def _failure(self, excess: float, rom: ReducedModel, certifier: Certifier) -> FitError:
+    def _failure(self, excess: float, rom: ReducedModel, certifier: Certifier, cause: str = "") -> FitError:
         goal = self._goal
         if goal.rtol is None and np.ndim(goal.tol) == 0:
             best, wording = excess * goal.tol, "the best tolerance reached is {:.3g}"
@@ -231,8 +238,12 @@ class _Fit:
             best, wording = excess * goal.rtol, "the best relative tolerance reached is {:.3g}"
         else:
             best, wording = excess, "the best reached is {:.3g} times the tolerance"
-        limited = rom.order >= goal.max_order - 1
-        cause = f"within the maximum order {goal.max_order}" if limited else "because it is below what rounding allows"
+        if cause:
+            cause = f"because it is below what rounding allows ({cause})"
+        elif rom.order >= goal.max_order - 1:
+            cause = f"within the maximum order {goal.max_order}"
+        else:
+            cause = "because it is below what rounding allows"
         best *= 1 + 1e-9
         return FitError(
             f"the tolerance cannot be met {cause}: {wording.format(best)}, at order {rom.order}", best, rom, certifier

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import EPS, Array, backend_of, to_host
-from ..backend.linalg import column_squares, norm_from_sums, r_factor, solve
+from ..backend.linalg import column_squares, r_factor, solve
 from ..equations.products import blockwise
 from ..equations.rows import left_vectors, tail_norms
 from ..equations.sign import SignIteration
@@ -121,5 +121,7 @@ class Search:
 
 def _stable_sign(S: Array) -> SignIteration:
     """S is a contraction, but states at the level of rounding may have no damping: give them a trace."""
-    identity, size = backend_of(S).eye(S.shape[0]), norm_from_sums(S)
-    return SignIteration(S - 1e-12 * size * identity, "the expansion of the full model")
+    backend = backend_of(S)
+    rates = backend.xp.sqrt(backend.xp.sum(abs(S * S.T), axis=1))  # each its own, since S may be stiff
+    trace = 1e-12 * backend.xp.where(rates > 0, rates, backend.xp.max(rates))
+    return SignIteration(S - trace * backend.eye(S.shape[0]), "the expansion of the full model")

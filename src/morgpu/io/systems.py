@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import scipy.io
-import scipy.sparse as sp
 
 from .. import checks
 from .._files import PathLike, atomic_write
@@ -46,7 +45,9 @@ def load_system(path: PathLike, *, solver: str = "auto") -> LTISystem:
             f"{path} holds a discrete-time system (Ts = {np.ravel(step)[0]:g}); convert it to continuous time"
         )
     try:
-        return LTISystem(*(_first_order if "A" in found else _second_order)(get, path), solver=solver)
+        if "A" in found:
+            return LTISystem(*_first_order(get, path), solver=solver)
+        return LTISystem.second_order(*_second_order(get, path), solver=solver)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -112,14 +113,7 @@ def _second_order(get: Getter, path: Path) -> tuple[Any, ...]:
     if len(shapes) > 1 or min(shapes)[1] != n:
         raise InputError(f"the output matrices have shapes {sorted(shapes)}, but M makes them (p, {n})")
     log.info("%s is second order: its states are the %d positions, then the velocities", path, n)
-    identity = sp.eye_array(n)
-    return (
-        sp.block_array([[None, identity], [-sp.csr_array(K), -sp.csr_array(damping)]]),
-        None if B is None else np.vstack([np.zeros_like(B), B]),
-        np.hstack([np.zeros(min(shapes)) if C is None else C for C in (Cp, Cv)]),
-        D,
-        sp.block_diag([identity, sp.csr_array(M)]),
-    )
+    return M, damping, K, B, Cp, Cv, D
 
 
 def save_mat(path: PathLike, model: LTISystem | ReducedModel) -> None:

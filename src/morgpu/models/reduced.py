@@ -16,7 +16,7 @@ from ..equations.matrices import as_dense
 from ..equations.scaling import scale_rows, unscale_rows
 from ..errors import InputError, SingularError
 from .dynamics import Dynamics
-from .system import LTISystem, dynamics_of, require_system
+from .system import LTISystem, require_system, solutions
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +116,14 @@ class ReducedModel:
             )
         if fom.E is not None:
             W = backend.asarray(fom.E.T @ to_host(W)) if sp.issparse(fom.E) else fom.E.T @ W
-        dynamics = dynamics_of(fom)
+        dynamics = solutions(fom).dynamics
         weights = dynamics.structure.weights
-        projection = project(dynamics, scale_rows(V, weights), unscale_rows(W, weights).T)
+        try:
+            rows = dual_rows(unscale_rows(W, weights).T, scale_rows(V, weights))
+        except SingularError:  # the solver's scaling may not suit these bases
+            rows = unscale_rows(dual_rows(W.T, V).T, weights).T
+        V = scale_rows(V, weights)
+        projection = Projection(rows @ dynamics.structure.times(V), dynamics.C @ V, rows)
         system, state_map = projection.system(dynamics, fom.D)
         return cls(system, system if fom.inputs else None, state_map, info=ReductionInfo("projection"))
 

@@ -1,8 +1,5 @@
 """The linear time-invariant system."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +11,10 @@ from ..backend import HOST, Array, Backend
 from ..backend.arrays import frozen, guarded
 from ..backend.linalg import norm
 from ..backend.selection import select
-from ..equations.adi import SlowAdiError
+from ..equations.matrices import as_sparse
 from ..errors import InputError
-from ..structures.choice import check_solver, make_structure, may_fall_back
-from .dynamics import Dynamics
+from ..structures.choice import check_solver
+from .solutions import Solutions
 
 
 class LTISystem:
@@ -36,18 +33,52 @@ class LTISystem:
     def __init__(self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, *, solver: str = "auto") -> None:
         self._build((A, B, C, D, E), checks.place_of(A, B, C, D, E), check_solver(solver))
 
+    @classmethod
+    def second_order(
+        cls,
+        M: Any,
+        damping: Any,
+        K: Any,
+        B: Any,
+        Cp: Any = None,
+        Cv: Any = None,
+        D: Any = None,
+        *,
+        solver: str = "auto",
+    ) -> "LTISystem":
+        """M q̈ + damping q̇ + K q = B u, y = Cp q + Cv q̇ + D u, with the states [q; q̇]. A and E are sparse.
+
+        >>> LTISystem.second_order([[2]], [[0.1]], [[8]], [1], [1])
+        LTISystem(order=2, inputs=1, outputs=1, sparse, with E, on numpy)
+        """
+        backend = checks.place_of(M, damping, K, B, Cp, Cv, D)
+        M = checks.square("M", M, backend)
+        n, xp = M.shape[0], backend.xp
+        if damping is None:
+            raise InputError("damping is None; pass a matrix, such as a * M + b * K, or zeros")
+        G, K = (as_sparse(checks.square(*given, backend, n, like="M")) for given in (("damping", damping), ("K", K)))
+        B = _input_matrix(B, backend, n)
+        Cp, Cv = (C if C is None else _output_matrix(C, backend, n, name) for name, C in (("Cp", Cp), ("Cv", Cv)))
+        shapes = {tuple(C.shape) for C in (Cp, Cv) if C is not None}
+        if len(shapes) != 1:
+            raise InputError(
+                f"Cp and Cv have shapes {sorted(shapes)}" if shapes else "there is no output; pass Cp or Cv"
+            )
+        C = xp.concat([backend.zeros(*min(shapes)) if C is None else C for C in (Cp, Cv)], axis=1)
+        B, identity = None if B is None else xp.concat([xp.zeros_like(B), B]), sp.eye_array(n)
+        A, E = sp.block_array([[None, identity], [-K, -G]]), sp.block_diag([identity, as_sparse(M)])
+        return cls(A, B, C, D, E, solver=solver)
+
     def _build(self, matrices: tuple[Any, ...], backend: Backend, solver: str) -> None:
         A, B, C, D, E = matrices
         self._backend, self._solver = backend, solver
         self._A = checks.square("A", A, backend, copy=True)
         self._E = None if E is None else checks.square("E", E, backend, self.order, copy=True)
-        B = None if B is None else checks.columns("B", B, backend, self.order, copy=True)
-        self._B = None if B is None or B.shape[1] == 0 else B
+        self._B = _input_matrix(B, backend, self.order)
         self._C = _output_matrix(C, backend, self.order)
         self._D = _feedthrough(D, backend, (self.outputs, self.inputs))
         self._A, self._B, self._C, self._D, self._E = map(frozen, (self._A, self._B, self._C, self._D, self._E))
-        self._dynamics: Dynamics | None = None
-        self._lock = threading.RLock()
+        self._solutions = Solutions(self._A, self._B, self._C, self._E, backend, solver)
 
     @property
     def A(self) -> Any:
@@ -100,9 +131,6 @@ class LTISystem:
             marks.append([norm(y), float(y @ place.random(y.shape[0], seed=1))])
         return np.array(marks)
 
-    def _new_dynamics(self, solver: str) -> Dynamics:
-        return Dynamics(make_structure(self._A, self._E, "the full model", self._backend, solver), self._B, self._C)
-
     def __getstate__(self) -> tuple[Any, ...]:
         return (self.A, self.B, self.C, self.D, self.E), self._backend, self._solver
 
@@ -124,24 +152,9 @@ def fingerprint(system: LTISystem) -> np.ndarray:
     return system._fingerprint
 
 
-def dynamics_of(system: LTISystem) -> Dynamics:
-    """The system's shared solver state, for work that needs no Gramian."""
-    with system._lock:
-        system._dynamics = system._dynamics or system._new_dynamics(system._solver)
-        return system._dynamics
-
-
-@contextmanager
-def realised(system: LTISystem) -> Iterator[Dynamics]:
-    """The solver state with its realisation, for this thread alone. If an automatic ADI fails, it is a dense one."""
-    with system._lock:
-        try:
-            _ = dynamics_of(system).realisation
-        except SlowAdiError:
-            if not may_fall_back("the full model", system.order, system._solver):
-                raise
-            system._dynamics = system._new_dynamics("dense")
-        yield dynamics_of(system)
+def solutions(system: LTISystem) -> Solutions:
+    """What the system computes once."""
+    return system._solutions
 
 
 def require_system(name: str, value: Any) -> LTISystem:
@@ -153,14 +166,20 @@ def require_system(name: str, value: Any) -> LTISystem:
     return value
 
 
-def _output_matrix(C: Any, backend: Backend, order: int) -> Array:
+def _input_matrix(B: Any, backend: Backend, order: int) -> Array | None:
+    if B is None or tuple((B := checks.real_array("B", B)).shape) in ((0,), (0, 0), (order, 0)):
+        return None
+    return checks.columns("B", B, backend, order, copy=True)
+
+
+def _output_matrix(C: Any, backend: Backend, order: int, name: str = "C") -> Array:
     if C is None:
         raise InputError("C is None, but the error is measured in the output y = C x; pass C")
-    C = checks.dense("C", C, backend, copy=True)
+    C = checks.dense(name, C, backend, copy=True)
     shape = tuple(C.shape)
     if len(shape) not in (1, 2) or shape[-1] != order or 0 in shape:
-        hint = "; pass C.T" if len(shape) == 2 and shape[0] == order else ""
-        raise InputError(f"C has shape {shape}, but the model has {order} states and expects (p, {order}){hint}")
+        hint = f"; pass {name}.T" if len(shape) == 2 and shape[0] == order else ""
+        raise InputError(f"{name} has shape {shape}, but the model has {order} states and expects (p, {order}){hint}")
     return C[None, :] if C.ndim == 1 else C
 
 

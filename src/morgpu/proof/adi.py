@@ -2,22 +2,22 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..backend import Array
+from ..backend import Array, to_host
 from ..backend.linalg import norm, norms
 from ..backend.threads import run_all
-from ..equations.adi import Adi, Part, Step, step_model
+from ..equations.adi import Adi, Part, Step, step_model, step_residuals
 from ..equations.rows import Compression
 from ..equations.sparse import SparsePencil
 from .basis import ChainBasis
 from .decay import Decay
 from .expansion import Expansion
 from .rounding import SAFETY, Ball, accurate_sum, gamma, orthogonality_defect
-
-_ADDITIONS = 3  # in a step's residual, after each product
+from .sparse_rounding import ADDITIONS, AccurateProduct, product_rounding
 
 
 def step_gain(shift: complex) -> float:
@@ -25,45 +25,71 @@ def step_gain(shift: complex) -> float:
     return SAFETY * math.sqrt((4 if shift.imag else 2) / shift.real)
 
 
-def product_rounding(M: Any) -> np.ndarray:
-    """w such that MᵀY, in a short sum, rounds by at most ‖w ∘ Y‖; Cauchy-Schwarz gives it for |M|ᵀ|Y|."""
-    magnitudes, terms = abs(M), np.bincount(M.indices, minlength=M.shape[1]) + float(_ADDITIONS)
-    return np.asarray(gamma(1) * np.sqrt(magnitudes @ (terms**2 * magnitudes.sum(axis=0)))[:, None])
+class _Sizes(NamedTuple):
+    """The norms in one step."""
+
+    before: float  # of R
+    after: float
+    rows: float  # of X = EᵀY
+    residual: float  # of AᵀY + X S + R g
+    product: float  # of AᵀY
+    product_error: float
+    rows_error: float
+    factor_error: float  # the same without the weights
 
 
 class AdiCheck:
-    """Follows a run on (Aᵀ, Cᵀ). `residual` is what its steps' errors add to its residual factor, in its units."""
+    """Follows a run on (Aᵀ, Cᵀ). `residual` is what its steps' errors add to its residual factor, in its units.
+
+    Residuals are measured with their entries divided by the run's weights.
+    """
 
     def __init__(self, pencil: SparsePencil, run: Adi, C: Array) -> None:
-        self._pencil, self._run = pencil, run
-        self._rounding = [pencil.backend.asarray(product_rounding(M)) for M in (pencil.A, pencil.E)]
+        self._pencil, self._run, backend = pencil, run, pencil.backend
+        weights = np.ones(pencil.order) if run.weights is None else to_host(run.weights)
+        unweigh = sp.diags_array(1 / weights)
+        self._rounding = [
+            backend.asarray(product_rounding(M)) for M in (pencil.A @ unweigh, pencil.E @ unweigh, pencil.E)
+        ]
+        self._accurate = AccurateProduct(pencil.split_transpose, weights, backend) if run.is_refined else None
         self._skew = orthogonality_defect(run.directions)
-        start = accurate_sum((Ball(-run.directions), Ball(run.R.T)), start=Ball(C / run.scale))
+        start = accurate_sum(
+            (Ball(-run.directions), Ball(run.unweighted(run.R).T)), start=Ball(run.unweighted(C.T).T / run.scale)
+        )
         self.residual = start.norm() + self._skew * run.residual
         self._factor_error = 0.0
 
     def add(self, step: Step) -> None:
         S, g = step_model(step.shift)
         tasks = [partial(self._measure, S, float(g[0]), part) for part in step.parts]
-        before, after, rows, measured, stiffness, mass = np.linalg.norm(run_all(tasks, self._pencil.backend), axis=0)
+        sizes = _Sizes(*np.linalg.norm(run_all(tasks, self._pencil.backend), axis=0))
         size = float(np.abs(S).sum(axis=0).max())
         # S itself is within three roundings of the output-normal block, and its products round once.
-        solve = measured + stiffness + gamma(4 + _ADDITIONS) * (size * rows + g[0] * before) + size * mass
-        update = gamma(1) * (after + g[0] * rows) + g[0] * mass
+        forming = gamma(4 + ADDITIONS) * (size * sizes.rows + g[0] * sizes.before + sizes.product)
+        solve = sizes.residual + sizes.product_error + forming + size * sizes.rows_error
+        update = gamma(1) * (sizes.after + g[0] * sizes.rows) + g[0] * sizes.rows_error
         self.residual += float(SAFETY * (step_gain(step.shift) * solve + update))
-        self._factor_error = math.hypot(self._factor_error, mass)
+        self._factor_error = math.hypot(self._factor_error, sizes.factor_error)
 
-    def _measure(self, S: np.ndarray, g: float, part: Part) -> list[float]:
-        """The norms of R before and after, of the rows, of AᵀY + X S + R g, and of the rounding of AᵀY and EᵀY."""
-        residuals = [self._pencil.stiffness(Y, transposed=True) for Y in part.solved]
-        residuals[0] += g * part.before
-        for j, i in zip(*np.nonzero(S), strict=True):
-            residuals[i] += float(S[j, i]) * part.rows[j]
-        stiffness, mass = self._rounding
-        groups = [[part.before], [part.after], part.rows, residuals, [Y * stiffness for Y in part.solved]]
-        groups.append([Y * mass for Y in part.solved] if self._pencil.has_mass else [])
-        sizes = iter(norms(*(M for group in groups for M in group)))
-        return [math.hypot(*(next(sizes) for _ in group)) for group in groups]
+    def _measure(self, S: np.ndarray, g: float, part: Part) -> _Sizes:
+        def size(*group: Array) -> float:
+            return math.hypot(*norms(*group))
+
+        pencil, unweighted = self._pencil, self._run.unweighted
+        stiffness, mass, plain_mass = self._rounding
+        if self._accurate is None:
+            products = [pencil.stiffness(Y, transposed=True) for Y in part.solved]
+            product, product_error = 0.0, size(*(Y * stiffness for Y in part.solved))  # that covers the later sums
+        else:
+            products, errors = map(list, zip(*map(self._accurate, part.solved, part.corrections), strict=True))
+            product, product_error = size(*map(unweighted, products)), math.hypot(*errors)
+        rows_error = factor_error = 0.0
+        if pencil.has_mass or self._accurate is not None:
+            rows_error = size(*(Y * mass for Y in part.solved))
+            factor_error = rows_error if self._run.weights is None else size(*(Y * plain_mass for Y in part.solved))
+        groups = [part.before], [part.after], part.rows, step_residuals(S, g, products, part.before, part.rows)
+        before, after, rows, residual = (size(*map(unweighted, group)) for group in groups)
+        return _Sizes(before, after, rows, residual, product, product_error, rows_error, factor_error)
 
     def expansion(self, decay: Decay) -> Expansion:
         run, backend = self._run, self._pencil.backend

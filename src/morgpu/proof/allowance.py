@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ..backend import Array, backend_of, to_host
-from ..backend.linalg import norms, unit_scale
+from ..backend.linalg import norms, safe_row_norms, unit_scale
 from .rounding import SAFETY, Ball, gamma, lapack_error, spectral_norm
 
 _MAX_ROWS = 8
@@ -34,6 +34,10 @@ class Allowance:
         """A bound on the largest value at a unit state."""
         return self.scalar + (0.0 if self.rows is None else spectral_norm(self.rows))
 
+    def values(self, X: Array) -> Array:
+        """About the value at each column of X."""
+        return self.scalar * safe_row_norms(X.T) + (0.0 if self.rows is None else safe_row_norms((self.rows @ X).T))
+
     def largest_on(self, B: Ball) -> float:
         """A bound on the value at B v, for a unit v."""
         return SAFETY * (self.scalar * B.norm() + (0.0 if self.rows is None else (Ball(self.rows) @ B).norm()))
@@ -45,7 +49,7 @@ class Allowance:
         rounding = gamma(M.shape[0]) * float(norms(self.rows, M).prod())
         return Allowance(rounding, self.scalar * M) + Allowance(0.0, self.rows @ M)
 
-    def compact(self) -> "Allowance":
+    def compact(self, more_rows: bool = False) -> "Allowance":
         """A bound on this one with only the rows that are worth their cost online."""
         if self.rows is None or self.rows.shape[0] == 0:
             return Allowance(self.scalar)
@@ -56,7 +60,8 @@ class Allowance:
         descending = [*to_host(squares)[::-1], 0.0]
         rounding = (gamma(math.prod(rows.shape)) + lapack_error(gram)) * descending[0]
         sigma = [scale * math.sqrt(max(s, 0.0) + rounding) for s in descending]
-        floor = self.scalar + sigma[min(_MAX_ROWS, len(sigma) - 1)]
-        keep = sum(s > 2 * floor for s in sigma[:-1][:_MAX_ROWS])
+        most = 4 * _MAX_ROWS if more_rows else _MAX_ROWS
+        floor = self.scalar + sigma[min(most, len(sigma) - 1)]
+        keep = sum(s > 2 * floor for s in sigma[:-1][:most])
         kept = (U[:, U.shape[1] - keep :].T @ self.rows) * SAFETY if keep else None
         return Allowance(self.scalar + SAFETY * sigma[keep], kept)

@@ -80,10 +80,14 @@ class ChainBasis:
         identity = backend_of(self.g).eye(self.g.shape[0] * self.copies)
         return Ball(blockwise(self.S.mid, identity), blockwise(self.S.radii(), identity))
 
+    @cached_property
+    def exact_S(self) -> Extended:
+        return _exact(self.S.mid, self.g[None, :])
+
     def channels(self, second: DenseBasis) -> list["Channel"]:
         """One small system for each direction, and one for what `second` has outside them."""
         g, (outputs, copies), order = self.g[None, :], self.directions.mid.shape, self.g.shape[0] * self.copies
-        S, along = _exact(self.S.mid, g), self.directions.T @ second.G
+        S, along = self.exact_S, self.directions.T @ second.G
         later = order + np.arange(second.S.mid.shape[0])
         found = [
             _channel(S, g, second.exact_S, along.row(d), np.append(np.arange(d, order, copies), later))

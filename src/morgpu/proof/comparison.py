@@ -23,7 +23,8 @@ from .allowance import Allowance
 from .basis import Basis, DenseBasis
 from .decay import DenseDecay
 from .expansion import Expansion, expand_dense, forcing_allowance
-from .rounding import Ball, accurate_sum, block
+from .extended import Extended
+from .rounding import Ball, block
 
 NAME = "the reduced model"
 T = TypeVar("T")
@@ -35,16 +36,16 @@ class Comparison:
 
     basis: Basis
     weights: Array
-    X: Array
+    X: Ball
     residual: Array
     rest: Expansion[DenseBasis]
 
     def allowance(self) -> Allowance:
         """A bound, in L2, on what the joint basis misses of the reduced response."""
         decay = self.rest.decay
-        by_integral = forcing_allowance(decay, self.residual, 1e-3 * norm(self.X))
+        by_integral = forcing_allowance(decay, self.residual, 1e-3 * norm(self.X.mid))
         by_gain = Allowance(decay.l2 * self.basis.known_gain(self.residual))
-        return min(by_integral, by_gain, key=Allowance.worst) + self.rest.allowance
+        return min(by_integral, by_gain, key=Allowance.worst) + self.rest.allowance + Allowance(self.X.error())
 
     def remainder_gain(self, B: Ball) -> float:
         """The same in H∞, for the input matrix B."""
@@ -53,7 +54,7 @@ class Comparison:
     def joint_basis(self) -> tuple[Ball, Ball]:
         """The output-normal (S, G) in which the full response less the reduced one has the states [w − Xx̂; W₂x̂]."""
         first, second = self.basis, self.rest.basis
-        zeros = Ball(backend_of(self.X).zeros(second.G.mid.shape[1], first.G.mid.shape[1]))
+        zeros = Ball(backend_of(self.weights).zeros(second.G.mid.shape[1], first.G.mid.shape[1]))
         return block([[first.full_S(), first.G.T @ second.G], [zeros, second.S]]), block([[first.G, -second.G]])
 
 
@@ -67,17 +68,22 @@ def compare(basis: Basis, A: Ball, C: Ball, judge: Callable[[Comparison], tuple[
     balancing = backend_of(A.mid).zeros(A.mid.shape[0]) + 1.0 if balancing is None else balancing
     balanced, output = A.scaled(balancing[:, None] / balancing), C.scaled(1 / balancing)
     sign, S, G = SignIteration(balanced.mid, NAME), basis.S.mid, basis.G.mid
-    X = project_response(S, G.T @ output.mid, balanced.mid)
-    X = (X + project_response(S, _residual(basis, balanced, output, X).mid, balanced.mid)) * balancing
+    first = Extended.of(project_response(S, G.T @ output.mid, balanced.mid))
+    correction = project_response(S, _residual(basis, balanced, output, first).mid, balanced.mid)
+    X = (first + Extended.of(correction)).center().scaled(balancing)
     seen = row_norms(sign.factor(output.mid.T, transposed=True)) * balancing
 
     def in_scaling(weights: Array, sign: SignIteration | None = None) -> tuple[float, T]:
-        scaled, output, coefficients = A.scaled(weights[:, None] / weights), C.scaled(1 / weights), X / weights
+        scaled, output, coefficients = (
+            A.scaled(weights[:, None] / weights),
+            C.scaled(1 / weights),
+            X.scaled(1 / weights),
+        )
         sign = sign or SignIteration(scaled.mid, NAME)
-        R = accurate_sum((-basis.G, Ball(coefficients)), start=output)
+        R = (Extended.of(output) - _graded(Extended.of(basis.G), coefficients)).ball()
         rest = expand_dense(scaled, R, sign.factor(R.mid.T, transposed=True), DenseDecay(scaled, sign, NAME))
         residual = _residual(basis, scaled, output, coefficients).magnitude()
-        return judge(Comparison(basis, weights, coefficients, residual, rest))
+        return judge(Comparison(basis, weights, Ball(coefficients.high, abs(coefficients.low.mid)), residual, rest))
 
     found = []
     with suppress(MorgpuError):
@@ -88,8 +94,15 @@ def compare(basis: Basis, A: Ball, C: Ball, judge: Callable[[Comparison], tuple[
     return min(found, key=lambda pair: pair[0])[1]
 
 
-def _residual(basis: Basis, A: Ball, C: Ball, X: Array) -> Ball:
+def _residual(basis: Basis, A: Ball, C: Ball, X: Extended) -> Ball:
     """(S ⊗ I)ᵀ X + X A + Gᵀ C."""
-    folded = Ball(X).reshaped(basis.S.mid.shape[0], basis.copies * X.shape[1])
-    first = accurate_sum((basis.S.T, folded)).reshaped(*X.shape)
-    return accurate_sum((Ball(X), A), (basis.G.T, C), start=first)
+    folded = X.reshaped(basis.S.mid.shape[0], basis.copies * X.high.shape[1])
+    first = _graded(basis.exact_S.T, folded).reshaped(*X.high.shape)
+    return (first + X @ Extended.of(A) + Extended.of(basis.G.T) @ Extended.of(C)).ball()
+
+
+def _graded(M: Extended, X: Extended) -> Extended:
+    """M X, with the factors scaled alike: fast states have large entries in the basis, and small coefficients."""
+    sizes = row_norms(X.high)
+    sizes = power_of_two(sizes + 1e-60 * largest(sizes))
+    return M.scaled(sizes) @ X.scaled(1 / sizes[:, None])

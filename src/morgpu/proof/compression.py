@@ -11,6 +11,7 @@ from ..backend import Array, Backend, backend_of, to_host
 from ..backend.linalg import column_squares, largest, norm, r_factor, row_norms, unit_scale
 from ..backend.threads import cores, run_all
 from ..equations.rows import left_vectors, panels, sketch, sketch_width, stacked_product, tail_norms
+from .allowance import Allowance
 from .enclosure import Enclosure, needed_exponent, require_finite
 from .error_map import ResponseMap
 from .rounding import SAFETY, gamma, lapack_error, orthogonality_defect, rotate
@@ -54,14 +55,16 @@ def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enc
     """
     backend = backend_of(guides)
     xp, (count, width) = backend.xp, guides.shape
-    exponent = needed_exponent(response.size_with(response.coefficients) + response.allowance.worst())
+    response = _with_useful_energy(response)
+    worst = response.allowance.worst() + (response.energy.worst if response.energy else 0.0)
+    exponent = needed_exponent(response.size_with(response.coefficients) + worst)
     unit = math.ldexp(1.0, -exponent)
     response = replace(response, coefficients=response.coefficients * unit, allowance=response.allowance * unit)
-    skew = 0.0
+    response, skew = replace(response, energy=response.energy and response.energy * unit), 0.0
     if response.coefficients.shape[0] > response.coefficients.shape[1]:
         response, skew = _rotated(response, xp.linalg.qr(response.coefficients)[0])
     height, inner = response.coefficients.shape
-    allowance = response.allowance.compact()
+    allowance = response.allowance.compact(more_rows=response.energy is not None)
     special = backend.zeros(0, width) if allowance.rows is None else allowance.rows
     top = count + special.shape[0]
     forming = gamma(inner + 2 * count + 1) * response.size_with(response.coefficients)
@@ -87,7 +90,29 @@ def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enc
     tails = SAFETY * _spectral_tails(tails, to_host(gram), range(-top % 8, first + 1, 8))[: depth + 1]
     scalar = SAFETY * response.allowance.scalar
     require_finite(scalar + float(tails[0]))
-    return Enclosure(rows, count, special.shape[0], coupling, tails, first, scalar, weights, exponent, response.cause)
+    return Enclosure(
+        rows,
+        count,
+        special.shape[0],
+        coupling,
+        tails,
+        first,
+        scalar,
+        weights,
+        exponent,
+        response.cause,
+        response.energy,
+    )
+
+
+def _with_useful_energy(response: ResponseMap) -> ResponseMap:
+    """The energy norm costs memory and time online, so it gives way to its worst case where that is harmless."""
+    if response.energy is None:
+        return response
+    worst = response.energy.worst
+    if worst > response.allowance.scalar:
+        return response
+    return replace(response, allowance=response.allowance + Allowance(worst), energy=None)
 
 
 def _rotated(response: ResponseMap, Q: Array) -> tuple[ResponseMap, float]:

@@ -12,7 +12,7 @@ import numpy as np
 from ..backend import Array, backend_of, to_host
 from ..backend.linalg import cholesky, norm, unit_scale
 from ..equations.sign import SignIteration
-from ..errors import StabilityError
+from ..errors import UndecidedError
 from .allowance import Allowance
 from .definiteness import is_positive_definite
 from .rounding import SAFETY, Ball, accurate_sum, lapack_error
@@ -27,18 +27,24 @@ class Decay(Protocol):
     def proved(self) -> bool: ...
 
     @property
+    def weights(self) -> Array | None:
+        """d ≥ 1, which is large for states that decay fast. None stands for ones."""
+
+    @property
     def l2(self) -> float:
-        """κ with (∫‖x‖² dt)^½ ≤ κ ‖x0‖."""
+        """κ with (∫‖d ∘ x‖² dt)^½ ≤ κ ‖x0‖."""
 
     def l1(self, good_enough: float) -> Allowance:
         """A bound on ∫‖x‖ dt, on which no effort is spent once it is below `good_enough` ‖x0‖."""
 
     def input_gain(self, B: Ball) -> float:
-        """A bound on ‖(sI − A)⁻¹B‖ in H∞."""
+        """A bound on ‖diag(d) (sI − A)⁻¹B‖ in H∞."""
 
 
 class UniformDecay:
     """All that follows from κ alone."""
+
+    weights = None
 
     def __init__(self, l2: float, proved: bool) -> None:
         self.l2, self.proved = l2, proved
@@ -53,7 +59,7 @@ class UniformDecay:
 class DenseDecay:
     """Proved bounds for every member of the ball A. `sign` belongs to its midpoint."""
 
-    proved = True
+    proved, weights = True, None
 
     def __init__(self, A: Ball, sign: SignIteration, name: str) -> None:
         self._A, self._sign, self._name = A, sign, name
@@ -89,9 +95,9 @@ class DenseDecay:
         """H ≻ 0 and c with c (AᵀH + HA) ≤ −I, so that ∫‖x‖² dt ≤ c x0ᵀH x0."""
         H, residual = self._moment(self._backend.eye(self._A.mid.shape[0]))
         if not (residual < 0.9 and is_positive_definite(Ball(H))):
-            raise StabilityError(
-                f"the stability of {self._name} cannot be proved in double precision: its states decay "
-                "too slowly beside ‖A‖; rescale its states, or remove its fastest or slowest modes"
+            raise UndecidedError(
+                f"the stability of {self._name} cannot be proved in double precision: rounding hides the decay of "
+                "its slowest states beside ‖A‖; rescale its states, or remove its fastest or slowest modes"
             )
         return H, SAFETY / (1 - residual)
 

@@ -1,10 +1,12 @@
 """Tests of positive definiteness that rounding cannot fool (Lemmas 5 and 6). A failure proves nothing."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from ..backend import backend_of
 from ..backend.linalg import cholesky, power_of_two
@@ -12,6 +14,7 @@ from ..equations.spectrum import norm_bound
 from ..errors import SingularError
 from ..factorisation import HostFactor
 from .rounding import SAFETY, Ball, accurate_sum, gamma
+from .sparse_rounding import SparseBall
 
 
 def is_positive_definite(S: Ball) -> bool:
@@ -36,48 +39,74 @@ def is_positive_definite(S: Ball) -> bool:
     return L is not None and accurate_sum((Ball(-L), Ball(L.T)), start=shifted).norm() < shift
 
 
-def smallest_eigenvalue(S: Any, guess: np.ndarray | None = None) -> float:
-    """μ > 0 with S ≥ μI, or 0 where none is found. S is sparse and symmetric, and may have been rounded once.
+def diagonal_below(S: SparseBall, guess: np.ndarray | None = None, *, sharp: bool = True) -> np.ndarray | None:
+    """d > 0 with every symmetric member of S at least diag(d), or None where none is found (Lemma 6).
 
     Gershgorin's theorem, scaled by a `guess` of the lowest eigenvector, often proves it at no cost.
-    Otherwise inverse iteration proposes μ and a factorisation confirms it (Lemma 6).
+    Otherwise inverse iteration proposes d and a factorisation confirms it. Unless `sharp`, any d will do.
     """
-    diagonal, order = S.diagonal(), S.shape[0]
-    if not (diagonal > 0).all():
-        return 0.0
-    mu = _gershgorin(S, np.ones(order))
-    if guess is not None and 0 < (top := np.abs(guess).max()) < np.inf:
-        guess = np.maximum(np.abs(guess) / top, 1e-60)  # no product with it may underflow
-        mu = max(mu, _gershgorin(S, guess))
-    else:
-        guess = None
-    if mu > 1e-13 * diagonal.max() and (guess is None or mu > 0.1 * guess @ (S @ guess) / (guess @ guess)):
-        return mu
+    mid, radius = sp.csr_array(S.mid), sp.csr_array(S.radius)
+    diagonal = mid.diagonal()
+    if not ((diagonal > 0).all() and np.isfinite(mid.data).all() and np.isfinite(radius.data).all()):
+        return None
+    scale = 1 / power_of_two(np.sqrt(diagonal))
+    mid, radius = (sp.diags_array(scale) @ M @ sp.diags_array(scale) for M in (mid, radius))
+    noise = mid.multiply(4 * radius > abs(mid))  # without these entries, blocks may fall apart
+    mid, radius = sp.csr_array(mid - noise), radius + abs(noise)
+    found, vectors = None, [np.ones(len(scale)), 1 / scale]
+    if guess is not None and 0 < np.abs(guess).max() < np.inf:
+        vectors.append(np.abs(guess) / np.abs(guess).max() / scale)
+    for v in reversed(vectors):
+        v = np.maximum(v / v.max(), 1e-60)  # no product with it may underflow
+        discs = _gershgorin(mid, radius, v)
+        if discs.min() > 0 and (found is None or (discs / scale**2).min() > found.min()):
+            found = discs / scale**2
+            lowest = vectors[-1] / vectors[-1].max()
+            if not sharp or found.min() > 0.1 * lowest @ (mid @ lowest) / np.sum((lowest * scale) ** 2):
+                return found
     with suppress(SingularError):
-        estimate = _inverse_iteration(S)
-        for trial in (0.8 * estimate, 0.2 * estimate) if estimate > 0 else ():
-            shifted = S - trial * sp.eye_array(order)
-            error = _distance_from_semidefinite(shifted) + gamma(2) * (norm_bound(S) + trial)
-            if error < trial / 2:
-                return max(mu, trial - error)
-    return max(mu, 0.0)
+        for proposal in _proposals(mid, scale**2, sharp):
+            # A matrix within the radius is at least −diag(radius v / v), for any v > 0.
+            v = proposal**-0.5
+            lost = SAFETY * (radius @ v / v + gamma(2) * (mid.diagonal() + proposal))
+            if (lost < proposal / 2).all():
+                lost += _distance_from_semidefinite(mid - sp.diags_array(proposal))
+            if (lost < 0.75 * proposal).all():
+                return np.asarray((proposal - lost) / scale**2 / SAFETY)
+    return found
 
 
-def _gershgorin(S: Any, v: np.ndarray) -> float:
-    """The leftmost point of the discs of diag(v)⁻¹ S diag(v)."""
-    terms = int(np.diff(sp.csr_array(S).indptr).max())
-    return float(np.min(2 * S.diagonal() - (1 + gamma(2 * terms + 8)) * (abs(S) @ v) / v))
+def smallest_eigenvalue(S: Any) -> float:
+    """μ > 0 with the symmetric part of the sparse S at least μI, or 0 where none is found."""
+    found = diagonal_below(SparseBall(S, 0 * S).doubled_part(1))
+    return 0.0 if found is None else float(found.min()) / 2
 
 
-def _inverse_iteration(S: Any) -> float:
-    """About the smallest eigenvalue; 0 if S does not look definite."""
+def _gershgorin(mid: Any, radius: Any, v: np.ndarray) -> np.ndarray:
+    """The leftmost points of the discs of diag(v)⁻¹ S diag(v). S less their diagonal matrix is semidefinite."""
+    terms = int(np.diff(mid.indptr).max())
+    return np.asarray(2 * mid.diagonal() - ((1 + gamma(2 * terms + 8)) * (abs(mid) @ v) + SAFETY * (radius @ v)) / v)
+
+
+def _proposals(S: Any, uniform: np.ndarray, sharp: bool) -> Iterator[np.ndarray]:
+    """Diagonals likely to lie below S, whose own is near 1: in each connected block, multiples of I and `uniform`."""
+    order = S.shape[0]
+    if not sharp:
+        yield np.full(order, 1e-10)
     factor = HostFactor(S, "S", pivoting=False)
     if factor.symmetric_factors() is None:
-        return 0.0
-    v = np.random.default_rng(0).standard_normal(S.shape[0]) + 1.0
-    for _ in range(12):
-        v = factor.solve(v / np.linalg.norm(v))
-    return float(1 / np.linalg.norm(v))
+        return
+    blocks = connected_components(S, directed=False)[1]
+    masses = np.column_stack([np.ones(order), uniform / uniform.max()])
+    V = np.random.default_rng(0).standard_normal((order, 2)) + 1.0
+    with np.errstate(all="ignore"):
+        for _ in range(12):
+            V = factor.solve(masses * V)
+            sizes = np.column_stack([np.sqrt(np.bincount(blocks, squares))[blocks] for squares in (masses * V**2).T])
+            V = V / sizes
+        estimate = np.nan_to_num(masses / sizes, posinf=0.0).sum(axis=1)
+    if (estimate > 0).all():
+        yield from (0.4 * estimate, 0.1 * estimate)
 
 
 def _distance_from_semidefinite(S: Any) -> float:

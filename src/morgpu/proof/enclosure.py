@@ -7,6 +7,7 @@ import numpy as np
 from ..backend import Array, Backend, backend_of
 from ..backend.linalg import r_factor
 from ..errors import InputError
+from .energy_norm import EnergyAllowance
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Enclosure:
     weights: Array | None
     exponent: int = 0  # not zero only at the ends of the range
     cause: str = ""  # of the largest part of the allowance
+    energy: EnergyAllowance | None = None  # a further part of the allowance
     _stages: dict[int, Stage] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -57,7 +59,12 @@ class Enclosure:
     def head(self) -> Array:
         return self.rows[self.guides + self.allowance_rows :, :] if self.depth else self.rows[:0, :]
 
+    def last_stage(self) -> Stage:
+        """All rows, and the allowance without `energy`."""
+        return replace(self.stage(self.depth), allowance=self.allowance)
+
     def stage(self, depth: int) -> Stage:
+        """With `energy` at its worst, which needs no product."""
         if depth not in self._stages:
             rest = np.zeros((self.guides, self.guides))
             known = r_factor(self.coupling[depth:])
@@ -68,7 +75,7 @@ class Enclosure:
                 self.allowance_rows,
                 backend_of(self.rows).asarray(rest),
                 float(self.tails[depth]),
-                self.allowance,
+                self.allowance + (self.energy.worst if self.energy else 0.0),
                 self.weights,
                 is_ordinary=not self.exponent,
             )

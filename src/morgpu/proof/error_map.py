@@ -1,16 +1,19 @@
 """The matrix F with ‖F x0‖ = the L2 error of the free response, before it is compressed (Lemma 17)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 from ..backend import Array, backend_of
-from ..backend.linalg import block_diagonal, safe_row_norms
+from ..backend.linalg import block_diagonal, norm, safe_row_norms
+from ..equations.rows import panels, stacked_product
 from .allowance import Allowance
 from .basis import Channel, empty_basis
 from .comparison import Comparison, compare
+from .energy_norm import EnergyAllowance
 from .expansion import Expansion
-from .rounding import SAFETY, Ball
+from .rounding import SAFETY, Ball, gamma
 
 _FULL = "the full model's slowest states decay so slowly, beside its fastest, that they amplify the solver's residual"
 _REDUCED = "the reduced model is so ill-conditioned that the rounding of its own matrices matters"
@@ -18,7 +21,7 @@ _REDUCED = "the reduced model is so ill-conditioned that the rounding of its own
 
 @dataclass(frozen=True)
 class ResponseMap:
-    """A response that is within allowance(x0), in L2, of G e^{St} F x0, with (S, G) output-normal.
+    """A response that is within allowance(x0) + energy(x0), in L2, of G e^{St} F x0, with (S, G) output-normal.
 
     F is `coefficients` times the stacked `blocks`. `cause` names the largest part of the allowance.
     """
@@ -28,12 +31,23 @@ class ResponseMap:
     allowance: Allowance
     channels: Callable[[], list[Channel]]  # S and G, which only a horizon needs
     cause: str
+    energy: EnergyAllowance | None
 
     def size_with(self, coefficients: Array) -> float:
         """A bound on the norm of K times the stacked blocks, for every K with |K| ≤ |coefficients|."""
         xp = backend_of(coefficients).xp
         sizes = xp.concat([safe_row_norms(block) for block in self.blocks])
         return SAFETY * float(xp.sum(safe_row_norms(coefficients.T) * sizes))
+
+    def norm(self) -> float:
+        """A bound on ‖F‖, from its panels."""
+        height, width = self.coefficients.shape[0], self.blocks[0].shape[1]
+        parts = (stacked_product(self.coefficients, self.blocks, columns) for columns in panels(height, width))
+        return SAFETY * math.hypot(*map(norm, parts)) + self.rounding()
+
+    def rounding(self) -> float:
+        """A bound on the error of forming F."""
+        return gamma(self.coefficients.shape[1]) * self.size_with(self.coefficients)
 
     def allowing(self, more: float, cause: str) -> "ResponseMap":
         """This map with `more` ‖x0‖ added to its allowance."""
@@ -45,21 +59,22 @@ def output_map(full: Expansion) -> ResponseMap:
     """The full model's free response."""
     rows, basis = full.factor.rows, full.basis
     mixing = backend_of(rows).eye(rows.shape[0]) if full.factor.mixing is None else full.factor.mixing
-    return ResponseMap(mixing, [rows], full.allowance, lambda: basis.channels(empty_basis(basis)), _FULL)
+    return ResponseMap(mixing, [rows], full.allowance, lambda: basis.channels(empty_basis(basis)), _FULL, full.energy)
 
 
 def error_map(full: Expansion, A: Ball, C: Array, state_map: Array) -> ResponseMap:
     """The full model's free response less C e^{At} state_map x0: F = [W − X state_map; W₂ state_map]."""
     output, own = output_map(full), full.allowance.worst()
+    more_rows = full.energy is not None  # smooth states are small for all the rows, and not in norm
 
     def judge(reduced: Comparison) -> tuple[float, ResponseMap]:
         M = state_map * reduced.weights[:, None]
         coefficients = block_diagonal(output.coefficients, reduced.rest.factor.rows)
-        coefficients[: reduced.X.shape[0], output.coefficients.shape[1] :] = -reduced.X
-        allowance = (full.allowance + reduced.allowance().after(M).compact()).compact()
+        coefficients[: reduced.X.mid.shape[0], output.coefficients.shape[1] :] = -reduced.X.mid
+        allowance = (full.allowance + reduced.allowance().after(M).compact(more_rows)).compact(more_rows)
         worst = allowance.worst()
-        cause = _REDUCED if worst > 2 * own else _FULL
+        cause = _REDUCED if worst > 2 * (own + (full.energy.worst if full.energy else 0.0)) else _FULL
         channels = partial(full.basis.channels, reduced.rest.basis)
-        return worst, ResponseMap(coefficients, [*output.blocks, M], allowance, channels, cause)
+        return worst, ResponseMap(coefficients, [*output.blocks, M], allowance, channels, cause, full.energy)
 
     return compare(full.basis, A, Ball(C), judge, 4 * own)

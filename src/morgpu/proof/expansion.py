@@ -10,6 +10,7 @@ from ..equations.rows import Factor
 from .allowance import Allowance
 from .basis import Basis, DenseBasis, output_normal
 from .decay import Decay
+from .energy_norm import EnergyAllowance
 from .rounding import Ball, accurate_sum, magnitude_norm
 
 SomeBasis = TypeVar("SomeBasis", bound=Basis, covariant=True)
@@ -31,11 +32,12 @@ class Expansion(Generic[SomeBasis]):
     state_residual: Array | None = None
     factor_error: float = 0.0
     accuracy: float = 0.0
+    energy: EnergyAllowance | None = None  # for the first part of T, where that is not in `allowance`
 
     @cached_property
     def allowance(self) -> Allowance:
-        """A bound on ‖C e^{At} x0 − G e^{St} W x0‖ in L2."""
-        allowance = Allowance(self.decay.l2 * self.output_residual + self.factor_error)
+        """A bound on ‖C e^{At} x0 − G e^{St} W x0‖ in L2, together with `energy`."""
+        allowance = Allowance((0.0 if self.energy else self.decay.l2 * self.output_residual) + self.factor_error)
         if self.state_residual is None:
             return allowance
         return allowance + forcing_allowance(self.decay, self.state_residual, norm(self.factor.rows))

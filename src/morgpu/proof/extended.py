@@ -18,8 +18,9 @@ class Extended:
     low: Ball
 
     @staticmethod
-    def of(M: Array) -> "Extended":
-        return Extended(M, Ball(backend_of(M).xp.zeros_like(M)))
+    def of(M: "Array | Ball") -> "Extended":
+        M = M if isinstance(M, Ball) else Ball(M)
+        return Extended(M.mid, Ball(backend_of(M.mid).xp.zeros_like(M.mid), M.radius))
 
     @property
     def T(self) -> "Extended":

@@ -34,8 +34,11 @@ class StateSpace(NamedTuple):
     C: Ball
 
 
-def forced_bound(full: Expansion, B: Ball, reduced: StateSpace, D: Ball) -> ForcedBound:
-    """The bound for the system that `full` expands, with the input matrix B, less `reduced`; D is D − D̂."""
+def forced_bound(full: Expansion, B: Ball, reduced: StateSpace, D: Ball) -> tuple[ForcedBound, float]:
+    """The bound for the system that `full` expands, with the input matrix B, less `reduced`; D is D − D̂.
+
+    The second result is the part of it that the residuals cause.
+    """
     basis, factor = full.basis, full.factor
     F = accurate_sum((Ball(factor.rows), B))
     F = F if factor.mixing is None else accurate_sum((Ball(factor.mixing), F))
@@ -51,7 +54,7 @@ def forced_bound(full: Expansion, B: Ball, reduced: StateSpace, D: Ball) -> Forc
         return gain, (gain, comparison, inputs)
 
     more, comparison, inputs = compare(basis, reduced.A, reduced.C, judge, 4 * remainder)
-    first = accurate_sum((Ball(-comparison.X), inputs), start=F)
+    first = accurate_sum((-comparison.X, inputs), start=F)
     second = Ball(comparison.rest.factor.rows) @ inputs
     remainder += more + _through(basis, comparison, first.radii(), second.radii())
     main = _through(basis, comparison, abs(first.mid), abs(second.mid)) + spectral_norm(D.mid) + D.error()
@@ -62,9 +65,9 @@ def forced_bound(full: Expansion, B: Ball, reduced: StateSpace, D: Ball) -> Forc
         seen, bound = peak_gain(S.to(HOST), F.to(HOST), G.to(HOST), D.to(HOST), below=main)
         main = min(main, bound)
     if math.isfinite(main + remainder):
-        return ForcedBound(SAFETY * (main + remainder), full.decay.proved)
+        return ForcedBound(SAFETY * (main + remainder), full.decay.proved), remainder
     # Some state of a basis is not seen to decay, so nothing bounds what the residuals do to it.
-    return ForcedBound(min(main, 1.05 * seen) + (remainder if math.isfinite(remainder) else 0.0), False)
+    return ForcedBound(min(main, 1.05 * seen) + (remainder if math.isfinite(remainder) else 0.0), False), remainder
 
 
 def _through(basis: Basis, comparison: Comparison, first: Array, second: Array) -> float:

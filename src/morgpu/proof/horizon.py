@@ -8,14 +8,13 @@ import numpy as np
 import scipy.linalg
 
 from ..backend import EPS, HOST, backend_of, to_host
-from ..backend.linalg import norm, unit_scale
+from ..backend.linalg import unit_scale
 from ..backend.memory import require_memory
 from ..backend.threads import single_threaded
-from ..equations.rows import panels, stacked_product
 from .basis import Channel
 from .error_map import ResponseMap
 from .extended import Extended
-from .rounding import SAFETY, UNIT, Ball, accurate_sum, gamma, rotate, spectral_norm
+from .rounding import SAFETY, UNIT, Ball, accurate_sum, rotate, spectral_norm
 
 _FIRST_STEP = 1 / 16  # ‖S‖h
 _TERMS = 10
@@ -105,7 +104,7 @@ def on_horizon(response: ResponseMap, horizon: float) -> ResponseMap:
     """The map whose norm is that of the response on [0, horizon]. The allowance holds there as for all time."""
     if response.coefficients.shape[0] == 0:
         return response
-    backend, coefficients, size = backend_of(response.coefficients), to_host(response.coefficients), _norm(response)
+    backend, coefficients, size = backend_of(response.coefficients), to_host(response.coefficients), response.norm()
 
     def restricted(channel: Channel) -> tuple[np.ndarray, float]:
         """The channel's coefficients, and their share of the allowance."""
@@ -133,11 +132,3 @@ def on_horizon(response: ResponseMap, horizon: float) -> ResponseMap:
     return replace(
         response.allowing(SAFETY * math.hypot(*errors), _CAUSE), coefficients=backend.asarray(np.vstack(rows))
     )
-
-
-def _norm(response: ResponseMap) -> float:
-    """A bound on ‖F‖, from its panels."""
-    (height, inner), width = response.coefficients.shape, response.blocks[0].shape[1]
-    parts = (stacked_product(response.coefficients, response.blocks, c) for c in panels(height, width))
-    rounding = gamma(inner) * response.size_with(response.coefficients)
-    return SAFETY * math.hypot(*map(norm, parts)) + rounding

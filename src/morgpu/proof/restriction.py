@@ -31,6 +31,8 @@ def restricted(parent: Enclosure, basis: Array) -> Enclosure:
 
     allowance = Allowance(0.0, r_factor(scaled) * parent.allowance)
     allowance += Allowance(0.0, r_factor(scaled - guides.T @ along) * float(parent.tails[-1]))
+    if parent.energy is not None:
+        allowance += Allowance(0.0, parent.energy.rows(scaled))
     if parent.allowance_rows:
         allowance += Allowance(0.0, Y[parent.guides : split, :])
     assert allowance.rows is not None

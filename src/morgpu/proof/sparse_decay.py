@@ -1,29 +1,90 @@
 """How much of a trajectory of a sparse pencil there is: proved by its energy, or probed (Lemmas 14 and 15)."""
 
 import math
+from functools import reduce
+from typing import Any
 
-from ..backend import Array
+import numpy as np
+import scipy.sparse as sp
+
+from ..backend import HOST, Array, Backend
 from ..backend.linalg import norm
 from ..equations.adi import Adi
+from ..equations.energy import Energy
 from ..equations.sparse import SparsePencil
 from ..equations.spectrum import norm_bound
-from .adi import product_rounding
+from .allowance import Allowance
 from .decay import UniformDecay
-from .definiteness import smallest_eigenvalue
-from .rounding import SAFETY, Ball
+from .definiteness import diagonal_below, smallest_eigenvalue
+from .energy_norm import EnergyAllowance
+from .rounding import SAFETY, Ball, gamma
+from .sparse_rounding import SparseBall, product_rounding, sparse_product
 
+_EVEN = 64  # weights that differ by less are not worth carrying
 _PROBES = 6
 _CONFIDENCE = 0.1  # six standard normal numbers have a smaller norm with probability 2e-8
 
 
-def dissipative_decay(pencil: SparsePencil) -> UniformDecay | None:
-    """κ² = ‖E‖/(2μ), if E is symmetric positive definite and A + Aᵀ ≤ −2μI."""
-    if not pencil.has_symmetric_mass:
-        return None
-    mu = smallest_eigenvalue((pencil.A + pencil.A.T) * -0.5, pencil.spectrum.slow_mode)
-    if not mu or (pencil.has_mass and not smallest_eigenvalue(pencil.E)):
-        return None
-    return UniformDecay(SAFETY * math.sqrt(norm_bound(pencil.E) / (2 * mu)), proved=True)
+class EnergyDecay:
+    """From AᵀP + PA ≤ −`rate` diag(weights)², for the standard form's A and a P ≻ 0."""
+
+    proved = True
+
+    def __init__(self, P: SparseBall, rate: float, weights: np.ndarray, backend: Backend) -> None:
+        self._P, self._rate, self._weights = P, rate, weights
+        self.weights = None if (weights == 1).all() else backend.asarray(weights)
+        self.l2 = SAFETY * math.sqrt(norm_bound(abs(P.mid) + P.radius)) / math.sqrt(rate)
+
+    def by_energy(self) -> EnergyAllowance:
+        """The sharper bound on (∫‖weights ∘ x‖² dt)^½ that `l2` comes from."""
+        return EnergyAllowance(sp.csr_array(self._P.mid), norm_bound(self._P.radius), 1 / math.sqrt(self._rate))
+
+    def l1(self, good_enough: float) -> Allowance:
+        return Allowance(2 * self.l2**2)
+
+    def input_gain(self, B: Ball) -> float:
+        """V̇ ≤ −rate ‖weights ∘ x‖² + 2 xᵀPBu."""
+        (mid, radius), B = self._P, B.to(HOST)
+        terms = int(np.diff(sp.csr_array(mid).indptr).max())
+        error = abs(mid) @ (gamma(terms) * np.abs(B.mid) + B.radii()) + radius @ B.magnitude()
+        return SAFETY * 2 * Ball(mid @ B.mid, error).scaled(1 / self._weights[:, None]).norm() / self._rate
+
+
+def energy_decay(pencil: SparsePencil, energy: Energy) -> EnergyDecay | None:
+    """Lemma 14, with P and Ω/2 the symmetric and the skew part of TᵀE, and Q/2 and N/2 those of −TᵀA."""
+    with np.errstate(all="ignore"):
+        Q, N = _parts(energy, -pencil.A)
+        if (least := diagonal_below(Q, energy.slow_mode)) is None:
+            return None
+        doubled, omega = _parts(energy, pencil.E)
+        P, loss = doubled.scaled(0.5), 0.0
+        if (least_stored := diagonal_below(P, sharp=omega.nnz > 0)) is None:
+            return None
+        if omega.nnz:  # E is symmetric only up to rounding. A trace of xᵀQx in the function absorbs that.
+            left, right = sp.diags_array(least_stored**-0.5), sp.diags_array(least**-0.5)
+            a, b = (SAFETY * norm_bound(left @ M @ right) for M in (omega, N))
+            tau = max(2.0 ** math.ceil(2 * math.log2(a)), 1e-200) if 0 < a < 1e100 else math.nan
+            P, loss = P.plus(Q.scaled(tau / 2)), SAFETY * (a + tau * b) ** 2 / (8 * tau)
+        if not loss < 0.9:
+            return None
+        weights = np.ldexp(1.0, np.frexp(np.sqrt(least / least.min()))[1] - 1)  # the powers of two below
+        weights = weights if weights.max() > _EVEN else np.ones_like(weights)
+        decay = EnergyDecay(P, (1 - loss) * float(least.min()) / SAFETY, weights, pencil.backend)
+    return decay if 0 < decay.l2 < math.inf else None
+
+
+def _parts(energy: Energy, M: Any) -> tuple[SparseBall, Any]:
+    """TᵀM + MᵀT, and a bound on |TᵀM − MᵀT|, whose diagonal is zero."""
+    products = [sparse_product(T.T, M) for T in energy.terms]
+    symmetric, skew = (reduce(SparseBall.plus, (ball.doubled_part(sign) for ball in products)) for sign in (1, -1))
+    upper = sp.csr_array(sp.triu(abs(skew.mid) + skew.radius, k=1))
+    upper.eliminate_zeros()
+    return symmetric, upper + upper.T
+
+
+def least_mass(pencil: SparsePencil) -> float:
+    """μ with ‖E x‖ ≥ μ‖x‖, if E has a definite symmetric part up to the signs of its rows; else 0."""
+    return smallest_eigenvalue(sp.diags_array(np.sign(pencil.E.diagonal())) @ pencil.E)
 
 
 def probed_decay(pencil: SparsePencil) -> UniformDecay:

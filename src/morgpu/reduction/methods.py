@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..models import LTISystem, ReducedModel, ReductionInfo
 from ..models.dynamics import Dynamics, Source
 from ..models.reduced import with_provenance
-from ..models.system import fingerprint, home, realised, require_system
+from ..models.system import fingerprint, home, require_system, solutions
 from .balanced import alpha, choose_order, singular_perturbation, truncation
 from .interpolation import interpolate
 
@@ -55,7 +55,7 @@ def reduce(
     forced_order, free_order = (None, None) if order is None else _orders(order, method, fom.inputs > 0)
     X0 = _training_states(fom, method, initial_states)
 
-    with realised(fom) as dynamics:
+    with solutions(fom).realised() as dynamics:
         source = dynamics.inputs if X0 is None else dynamics.source(X0)
         assert source is not None
         if method not in _SPLIT:
@@ -80,7 +80,7 @@ def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Arr
         raise InputError("the system has no input B, so it has no Hankel singular values; pass initial_states")
     X0 = _training_states(fom, "irka", initial_states)
 
-    with realised(fom) as dynamics:
+    with solutions(fom).realised() as dynamics:
         source = dynamics.inputs if X0 is None else dynamics.source(X0)
         assert source is not None
         return dynamics.hankel_singular_values(dynamics.balancing(source, with_inputs=X0 is not None))

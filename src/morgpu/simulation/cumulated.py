@@ -13,7 +13,7 @@ from ..backend.memory import require_memory
 from ..errors import ConvergenceError, InputError
 from ..models import LTISystem, ReducedModel
 from ..models.reduced import require_pair
-from ..models.system import dynamics_of
+from ..models.system import solutions
 from .inputs import time_grid
 from .response import Model, Scenario, outputs, parts, require_finite, scenario
 
@@ -80,7 +80,7 @@ def cumulated_output(model: Model, t: Any, *, x0: Any = None, u: Any = None) -> 
     uniform = len(case.t) > 1 and np.allclose(case.t, np.linspace(0, case.t[-1], len(case.t)), rtol=1e-14, atol=0)
     if uniform and case.x0 is not None and case.signal is None:
         X = model.state_map @ case.x0 if isinstance(model, ReducedModel) else case.x0
-        dynamics = dynamics_of(system)
+        dynamics = solutions(system).dynamics
         energies = dynamics.structure.output_energies(dynamics.C, dynamics.scaled(X), case.t)
         if energies is not None:
             return case.home.asarray(require_finite(energies) ** 0.5)

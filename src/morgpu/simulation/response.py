@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..integration.signal import Signal
 from ..models import LTISystem, ReducedModel
 from ..models.dynamics import Dynamics
-from ..models.system import dynamics_of, home
+from ..models.system import home, solutions
 from ..structures.protocol import Output, Times
 from .inputs import as_signal
 
@@ -77,7 +77,7 @@ def outputs(model: Model, case: Scenario) -> tuple[Output, Output]:
 
 
 def _dynamics(system: LTISystem, case: Scenario) -> Dynamics:
-    shared = dynamics_of(system)
+    shared = solutions(system).dynamics
     structure = shared.structure.for_times(case.times)
     return shared if structure is shared.structure else Dynamics(structure, system.B, system.C)
 

@@ -1,18 +1,26 @@
 """Which structure serves a model."""
 
 import logging
+from contextlib import suppress
 from typing import Any
 
-from ..backend import Backend
-from ..equations.matrices import as_dense, as_sparse, prefers_sparse
-from ..errors import InputError
+import numpy as np
+import scipy.sparse as sp
+
+from ..backend import Backend, backend_of, to_host
+from ..backend.linalg import largest
+from ..equations.matrices import as_dense, as_sparse, has_few_entries, prefers_sparse
+from ..errors import InputError, MorgpuError
 from .dense import DenseStructure
 from .protocol import Structure
+from .second_order import second_order_structure
 from .sparse import SparseStructure
 
 SOLVERS = ("auto", "dense", "sparse")
 _ALIASES = {"sign": "dense", "adi": "sparse"}
 _DENSE_FALLBACK_LIMIT = 4000
+_STIFF = 1e7  # the squared ratio of the frequencies
+_SMALL = 200
 
 log = logging.getLogger("morgpu")
 
@@ -26,9 +34,53 @@ def check_solver(solver: str) -> str:
 def make_structure(A: Any, E: Any | None, name: str, backend: Backend, solver: str) -> Structure:
     if solver == "sparse" or (solver == "auto" and prefers_sparse(A, E)):
         log.info("%s: sparse solvers (low-rank ADI)", name)
-        return SparseStructure(as_sparse(A), None if E is None else as_sparse(E), name, backend)
+        return _sparse_structure(A, E, name, backend)
+    if solver == "auto" and (stiff := _stiff_structure(A, E, name, backend)) is not None:
+        log.info("%s: sparse solvers (low-rank ADI), since dense ones would round its slowest modes", name)
+        return stiff
     log.info("%s: dense solvers (sign iteration) on %s", name, backend.name)
     return DenseStructure(as_dense(A, backend), None if E is None else as_dense(E, backend), name)
+
+
+def _sparse_structure(A: Any, E: Any | None, name: str, backend: Backend) -> SparseStructure:
+    A, E = as_sparse(A), None if E is None else as_sparse(E)
+    return second_order_structure(A, E, name, backend) or SparseStructure(A, E, name, backend)
+
+
+def _stiff_structure(A: Any, E: Any | None, name: str, backend: Backend) -> Structure | None:
+    """The sparse structure of a model with a penalty, or of a finely meshed one of second order."""
+    stiffness, mass = (1.0 if M is None else np.abs(_diagonal(M)) for M in (A, E))
+    if np.all(stiffness) and np.all(mass):
+        return by_energy(A, E, name, backend) if np.ptp(np.log10(stiffness) - np.log10(mass)) > 12 else None
+    half = A.shape[0] // 2
+    if not half or largest(A[:half, :half].data if sp.issparse(A) else A[:half, :half]) or not has_few_entries(A, E):
+        return None
+    with suppress(MorgpuError):
+        found = second_order_structure(as_sparse(A), None if E is None else as_sparse(E), name, backend)
+        if found is not None and found.stiffness_ratio > _STIFF and found.energy is not None:
+            return found
+    return None
+
+
+def _diagonal(M: Any) -> np.ndarray:
+    return np.asarray(M.diagonal()) if sp.issparse(M) else to_host(backend_of(M).xp.linalg.diagonal(M))
+
+
+def by_energy(A: Any, E: Any | None, name: str, backend: Backend) -> Structure | None:
+    """The sparse structure of a model that the dense solvers find too stiff, if its energy proves it stable."""
+    with suppress(MorgpuError):
+        if has_few_entries(A, E) and (found := _sparse_structure(A, E, name, backend)).energy is not None:
+            return found
+    return None
+
+
+def unscaled(A: Any, E: Any | None, name: str, backend: Backend) -> Structure | None:
+    """A small model in the user's own states. Balancing can hide a slow state behind a one-way coupling."""
+    if (order := A.shape[0]) > _SMALL:
+        return None
+    return DenseStructure(
+        as_dense(A, backend), None if E is None else as_dense(E, backend), name, backend.zeros(order) + 1.0
+    )
 
 
 def may_fall_back(name: str, order: int, solver: str) -> bool:

@@ -13,9 +13,12 @@ from ..equations.sign import SignIteration
 from ..integration import stepping
 from ..integration.dense import ForcedResponse, FreeResponse
 from ..integration.signal import Signal
+from ..proof.basis import DenseBasis
 from ..proof.decay import DenseDecay
 from ..proof.expansion import Expansion, expand_dense
-from ..proof.mass import enclose_solution, solve_with_error
+from ..proof.extended import Extended
+from ..proof.mass import enclose_solution, extended_solution, solve_with_error
+from ..proof.refinement import refine_expansion
 from ..proof.rounding import Ball
 from .protocol import Output, Times
 
@@ -30,8 +33,19 @@ class DenseStructure(DensePencil):
         """A ball about A that holds the exact E⁻¹A."""
         if self.mass is None:
             return Ball(self.A)
-        unscaled = similar(self.A, None if self.weights is None else 1 / self.weights)
-        return Ball(self.A, similar(enclose_solution(self.mass, self._given, unscaled).radii(), self.weights))
+        return Ball(
+            self.A, similar(enclose_solution(self.mass, Ball(self._given), self._unscaled()).radii(), self.weights)
+        )
+
+    def extended(self) -> Extended:
+        """The exact E⁻¹A, to twice the digits."""
+        if self.mass is None:
+            return Extended.of(self.A)
+        solved = extended_solution(self.mass, self._given, self._unscaled())
+        return solved if self.weights is None else solved.scaled(self.weights[:, None] / self.weights)
+
+    def _unscaled(self) -> Array:
+        return similar(self.A, None if self.weights is None else 1 / self.weights)
 
     @cached_property
     def decay(self) -> DenseDecay:
@@ -71,7 +85,7 @@ class DenseRealisation:
         self._structure, self.C = structure, C
         self.sign: SignIteration = structure.sign
         self._observable: Array | None = None
-        self._expansion: Expansion | None = None
+        self._expansion: Expansion[DenseBasis] | None = None
 
     def times(self, V: Array) -> Array:
         return self._structure.times(V)
@@ -98,8 +112,17 @@ class DenseRealisation:
     def distance(self, B: Array) -> float:
         return 0.0
 
-    def expansion(self) -> Expansion:
+    def expansion(self) -> Expansion[DenseBasis]:
         if self._expansion is None:
             structure = self._structure
             self._expansion = expand_dense(structure.enclosure, Ball(self.C), self.observable().T, structure.decay)
         return self._expansion
+
+    @cached_property
+    def sharper(self) -> Expansion | None:
+        first = self.expansion()
+        return (
+            refine_expansion(first, self._structure.extended(), self.C, self.sign)
+            if first.factor.rows.shape[0]
+            else None
+        )

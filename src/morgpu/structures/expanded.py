@@ -20,8 +20,8 @@ class ExpandedRealisation:
     `best_decay` may prove what the expansion's own decay only estimates, at a cost that only a certificate is worth.
     """
 
-    def __init__(self, expansion: Expansion, best_decay: Callable[[], Decay]) -> None:
-        self._full, self._best_decay = expansion, best_decay
+    def __init__(self, expansion: Expansion, best_decay: Callable[[], Decay], sharpen: Callable[[], Expansion]) -> None:
+        self._full, self._best_decay, self._sharpen = expansion, best_decay, sharpen
         self._S, self.C = expansion.basis.S.mid, expansion.basis.G.mid
         self.is_proved, self.accuracy = expansion.decay.proved, expansion.accuracy
 
@@ -61,3 +61,7 @@ class ExpandedRealisation:
     @cached_property
     def _checked(self) -> Expansion:
         return replace(self._full, decay=self._best_decay())
+
+    @cached_property
+    def sharper(self) -> Expansion:
+        return replace(self._sharpen(), decay=self._checked.decay)

@@ -63,7 +63,11 @@ class Realisation(Protocol):
         """Its H∞ distance from the model, with the input matrix B."""
 
     def expansion(self) -> Expansion:
-        """The model's response, checked as well as it can be."""
+        """The model's response, checked by its residuals."""
+
+    @property
+    def sharper(self) -> Expansion | None:
+        """An expansion with a smaller allowance at several times the cost, if there is one."""
 
 
 class Structure(Protocol):

@@ -1,24 +1,27 @@
 """Sparse models: low-rank ADI, checked step by step."""
 
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..backend import Array, Backend
-from ..backend.linalg import largest, r_factor
+from ..backend import EPS, Array, Backend
+from ..backend.linalg import largest, r_factor, unit_scale
 from ..checks import check_range
 from ..equations.adi import Adi, SlowAdiError
+from ..equations.energy import Energy, energies
 from ..equations.mass import DenseMass
-from ..equations.sparse import DENSE_CHECK_LIMIT, SparsePencil
+from ..equations.sparse import DENSE_CHECK_LIMIT, Scalings, SparsePencil, balanced_scalings
 from ..integration.krylov import KrylovResponse
 from ..integration.signal import Signal
 from ..proof.adi import AdiCheck
 from ..proof.decay import Decay, UniformDecay
-from ..proof.definiteness import smallest_eigenvalue
+from ..proof.expansion import Expansion
 from ..proof.mass import solve_with_error
 from ..proof.rounding import Ball
-from ..proof.sparse_decay import dissipative_decay, mass_solve_error, probed_decay
+from ..proof.sparse_decay import EnergyDecay, energy_decay, least_mass, mass_solve_error, probed_decay
 from .dense import DenseStructure
 from .expanded import ExpandedRealisation
 from .protocol import Output, Times
@@ -26,22 +29,40 @@ from .protocol import Output, Times
 _KRYLOV_COLUMNS = 4  # the projected model's cost is cubic in the width of its block
 _ALWAYS_CHECK = 500  # up to this order the poles themselves are looked at
 _EXPANSION_TOLERANCE = 1e-12
+_WANTED_ALLOWANCE = 1e-13  # of ‖Z‖, for each state
+_SHARP_ALLOWANCE = 1e-14
 _FACTOR_TOLERANCE = 1e-8  # of the residual factor, so the Lyapunov residual is at rounding level
 
 
 class SparseStructure(SparsePencil):
-    def __init__(self, A: Any, E: Any | None, name: str, backend: Backend, slowest: float = 0.0) -> None:
-        super().__init__(A, E, name, backend, slowest)
-        self._given = A, E
+    def __init__(self, A: Any, E: Any | None, name: str, backend: Backend, scalings: Scalings | None = None) -> None:
+        self._given, self._scalings = (A, E), scalings or balanced_scalings(A, E)
+        super().__init__(A, E, name, backend, self._scalings)
+
+    def _energies(self) -> Iterator[Energy]:
+        """The proposals, for the scaled pencil: the plain one, which the scaling may have helped, and the model's."""
+        (A, E), (rows, weights) = self._given, self._scalings
+        yield Energy([sp.eye_array(self.order)], self.spectrum.slow_mode)
+        for terms, mode in energies(A, sp.eye_array(self.order, format="csr") if E is None else E):
+            terms = [sp.csr_array(sp.diags_array(1 / rows) @ T @ sp.diags_array(1 / weights)) for T in terms]
+            terms = [T / unit_scale(terms[0].data) for T in terms]
+            if len(terms) > 1 or (terms[0].diagonal() != 1).any():
+                yield Energy(terms, None if mode is None else mode * weights)
+
+    @cached_property
+    def energy(self) -> EnergyDecay | None:
+        return next(filter(None, (energy_decay(self, energy) for energy in self._energies())), None)
 
     @cached_property
     def _decay(self) -> Decay:
         """Proved where the model's energy does it, else probed. Raises where the model is not stable."""
         self.factorise_cycle()
-        if (decay := dissipative_decay(self)) is not None:
-            return decay
+        if self.energy is not None:
+            return self.energy
         if self.order <= _ALWAYS_CHECK:
             self.find_instability()
+        elif self.spectrum.slowest < 4 * EPS * self.spectrum.fastest:
+            self.find_instability(np.array([self.spectrum.slowest + 0j]))
         try:
             return probed_decay(self)
         except SlowAdiError:
@@ -61,7 +82,7 @@ class SparseStructure(SparsePencil):
         B = self.scale_equations(B)
         if not self.has_mass:
             return Ball(B)
-        least = smallest_eigenvalue(self.E) if self.has_symmetric_mass else 0.0
+        least = least_mass(self)
         if not least and self.order <= DENSE_CHECK_LIMIT:
             return solve_with_error(DenseMass(self.backend.asarray(self.E.toarray())), B)
         # With neither, the decay is not proved, and an estimate of ‖E⁻¹‖ is as good as the rest.
@@ -76,19 +97,42 @@ class SparseStructure(SparsePencil):
 
     def realise(self, C: Array) -> ExpandedRealisation:
         check_range("A", self.A.data)
-        decay = self._decay
-        run = Adi(self, C.T, transposed=True, tolerance=_EXPANSION_TOLERANCE)
+        wanted = _WANTED_ALLOWANCE * max(self.order, 1000)
+        expansion = self._plain_expansion(C, wanted) or self._refined_expansion(C, wanted / 4)
+        return ExpandedRealisation(expansion, self._best_decay, lambda: self._refined_expansion(C, _SHARP_ALLOWANCE))
+
+    def _start(self, C: Array, refine: bool) -> tuple[Adi, AdiCheck, Callable[[], float]]:
+        """A run, its check, and the residual below which further steps would narrow nothing."""
+        weights = self._decay.weights
+        run = Adi(self, C.T, transposed=True, tolerance=_EXPANSION_TOLERANCE, weights=weights, refine=refine)
         check = AdiCheck(self, run, C)
-        # Steps far below the errors of the earlier ones would narrow nothing.
-        for step in run.steps(lambda: min(check.residual / 2, run.required())):
+        return run, check, lambda: min(check.residual / 2, run.required())
+
+    def _plain_expansion(self, C: Array, wanted: float) -> Expansion | None:
+        """None as soon as plain solves show that they leave an allowance above `wanted` ‖Z‖."""
+        (run, check, floor), wanted = self._start(C, refine=False), wanted / self._decay.l2
+        for step in run.steps(floor, wanted):
             check.add(step)
-        return ExpandedRealisation(check.expansion(decay), self._best_decay)
+            if len(run.shifts) >= len(self.spectrum.cycle) and check.residual > 30 * wanted * run.size:
+                return None
+        return self._finish(check) if check.residual <= wanted * run.size else None
+
+    def _refined_expansion(self, C: Array, wanted: float) -> Expansion:
+        run, check, floor = self._start(C, refine=True)
+        for step in run.steps(floor, wanted / self._decay.l2):
+            check.add(step)
+        return self._finish(check)
+
+    def _finish(self, check: AdiCheck) -> Expansion:
+        return check.expansion(self._decay)
 
     def for_times(self, times: Times) -> "SparseStructure":
         """Krylov errors are normwise, so a scaling for times far beyond the grid would hurt."""
         if self.weights is None or largest(self.weights) * largest(1 / self.weights) < 1e3:
             return self
-        return SparseStructure(*self._given, self.name, self.backend, 1 / (times.longest or 1.0))
+        return SparseStructure(
+            *self._given, self.name, self.backend, balanced_scalings(*self._given, 1 / (times.longest or 1.0))
+        )
 
     def free_response(self, C: Array, X: Array, times: Times, *, adjoint: bool) -> Output:
         start, observer = (self.solve_mass(C.T, transposed=True), self.mass(X).T) if adjoint else (X, C)

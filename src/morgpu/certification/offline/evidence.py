@@ -1,38 +1,30 @@
 """From a pair of models to all that a certifier holds."""
 
-import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-import numpy as np
-
 from ..._progress import stage
-from ...backend import Array, Backend, backend_of
-from ...backend.linalg import largest, power_of_two
 from ...backend.threads import single_threaded
 from ...checks import check_range
-from ...equations.matrices import as_dense
 from ...equations.scaling import unscale_rows
 from ...equations.stability import require_stable
-from ...errors import InputError
 from ...models import LTISystem, ReducedModel
+from ...models.dynamics import Dynamics
 from ...models.reduced import given_parts, provenance
-from ...models.system import home, realised
+from ...models.system import solutions
 from ...proof.comparison import NAME
 from ...proof.compression import compress, guide_rows
 from ...proof.enclosure import Enclosure
 from ...proof.error_map import ResponseMap, error_map, output_map
 from ...proof.expansion import Expansion
-from ...proof.forced import ForcedBound, StateSpace, forced_bound
+from ...proof.forced import ForcedBound
 from ...proof.horizon import on_horizon
-from ...proof.rounding import Ball
-from ...structures import Structure
-from ...structures.dense import DenseStructure
+from .alpha import as_given, verify_alpha
+from .sharpening import WIDE, narrowest, probe_states, width
 
 T = TypeVar("T")
-_LEAST_UNIT, _UNDERFLOW = 1e-200, 1e-100
 
 
 class Lazy(Generic[T]):
@@ -67,65 +59,29 @@ def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None) -> Evidence
     for name, M in (("A", rom.free.A), ("C", rom.free.C), ("state map", rom.state_map)):
         check_range(f"the reduced model's {name}", M)
 
-    (free, forced), training = given_parts(rom), provenance(rom).training
-    with realised(fom) as dynamics:
-        full, structure, weights = dynamics.expansion, dynamics.structure, dynamics.structure.weights
-        training = None if training is None else dynamics.scaled(training)
+    (free, forced), training, solved = given_parts(rom), provenance(rom).training, solutions(fom)
+    with solved.realised() as first, stage("error map") as report:
+        reduced, probes = as_given(free).enclosure, probe_states(training, first)
 
-        def enclose(response: ResponseMap) -> Enclosure:
-            return compress(response if horizon is None else on_horizon(response, horizon), guides, weights)
-
-        with stage("error map") as report:
+        def attempt(dynamics: Dynamics, full: Expansion) -> tuple[float, tuple[Dynamics, Expansion, ResponseMap]]:
             with single_threaded(rom.free.order < 200 and full.basis.S.mid.shape[0] < 500):
-                guides = guide_rows(training, dynamics.backend, fom.order)
-                state_map = unscale_rows(rom.state_map.T, weights).T
-                error = error_map(full, _as_given(free).enclosure, rom.free.C, state_map)
-            report(0.3)
-            return Evidence(
-                enclose(error),
-                None if horizon is None else compress(error, guides, weights),
-                Lazy(lambda: enclose(output_map(full))),
-                Lazy(lambda: _forced(fom, structure, full, forced)) if fom.inputs else Lazy(_no_input),
-                full.decay.proved,
-            )
+                state_map = unscale_rows(rom.state_map.T, dynamics.structure.weights).T
+                error = error_map(full, reduced, rom.free.C, state_map)
+                return width(error, full, dynamics.scaled(probes)), (dynamics, full, error)
 
+        dynamics, full, error = narrowest(solved.expansions(), attempt, WIDE)
+        report(0.3)
+    with single_threaded():
+        guides = guide_rows(None if training is None else dynamics.scaled(training), dynamics.backend, fom.order)
+    weights = dynamics.structure.weights
 
-def _no_input() -> ForcedBound:
-    return ForcedBound(0.0, True)
+    def enclose(response: ResponseMap) -> Enclosure:
+        return compress(response if horizon is None else on_horizon(response, horizon), guides, weights)
 
-
-def _as_given(system: LTISystem) -> DenseStructure:
-    """A part of a reduced model with its own E, in its own states."""
-    backend = home(system)
-    E = None if system.E is None else as_dense(system.E, backend)
-    return DenseStructure(as_dense(system.A, backend), E, NAME, backend.zeros(system.order) + 1.0)
-
-
-def _forced(fom: LTISystem, structure: Structure, full: Expansion, part: LTISystem | None) -> ForcedBound:
-    """A reduced model with no forced part answers every input with zero."""
-    backend = structure.backend
-    if part is None:
-        part = LTISystem(-backend.eye(1), backend.zeros(1, fom.inputs), backend.zeros(fom.outputs, 1))
-    given = _as_given(part)
-    for name, M in (("A", given.A), ("C", part.C)):
-        check_range(f"the reduced model's {name}", M)
-    with stage("forced bound"), single_threaded(full.basis.S.mid.shape[0] + part.order < 300):
-        B, reduced_B = structure.enclose_input(fom.B), given.enclose_input(part.B)
-        D = _feedthrough(fom, backend) - _feedthrough(part, backend)
-        unit = float(power_of_two(np.asarray(max(largest(B.mid), largest(reduced_B.mid), _LEAST_UNIT))))
-        reduced = StateSpace(given.enclosure, _in_units(reduced_B, unit), Ball(part.C))
-        bound = forced_bound(full, _in_units(B, unit), reduced, _in_units(D, unit) if largest(D.mid) else D)
-    alpha = math.nextafter(bound.alpha * unit, math.inf)
-    if not math.isfinite(alpha):
-        raise InputError("the forced error is beyond the range of double precision; change the units of the inputs")
-    return ForcedBound(alpha, bound.proved)
-
-
-def _in_units(M: Ball, unit: float) -> Ball:
-    """M / unit, with a radius that covers whatever underflows in it."""
-    return M.scaled(1 / unit).widened(backend_of(M.mid).xp.zeros_like(M.mid) + _UNDERFLOW)
-
-
-def _feedthrough(system: LTISystem, backend: Backend) -> Ball:
-    D: Array = backend.zeros(system.outputs, system.inputs) if system.D is None else system.D
-    return Ball(D)
+    return Evidence(
+        enclose(error),
+        None if horizon is None else compress(error, guides, weights),
+        Lazy(lambda: enclose(output_map(full))),
+        Lazy(lambda: verify_alpha(fom, forced)),
+        full.decay.proved,
+    )

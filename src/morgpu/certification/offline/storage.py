@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ... import checks
 from ..._files import PathLike, atomic_write, reading
@@ -16,6 +17,7 @@ from ...errors import InputError
 from ...models import LTISystem, ReducedModel, ReductionInfo
 from ...models.reduced import given_parts, provenance, with_provenance
 from ...proof.enclosure import Enclosure
+from ...proof.energy_norm import EnergyAllowance
 from ...proof.forced import ForcedBound
 
 FORMAT = "morgpu-certifier"
@@ -23,6 +25,7 @@ VERSION = 2
 _KIND = "a saved morgpu certifier"
 _FACTS = ("method", "iterations", "converged", "alpha_is_bound")
 _SCALARS = ("guides", "allowance_rows", "first_depth", "allowance", "exponent", "cause")
+_MAPS = ("error", "output", "ceiling")
 _SPECTRA = ("hankel_singular_values", "forced_hankel_singular_values")
 
 
@@ -50,12 +53,17 @@ def write(path: PathLike, contents: Contents) -> None:
     free, forced = given_parts(rom)
     for part, system in (("free", free), ("forced", None if header["shared"] else forced)):
         arrays |= {f"{part}_{name}": getattr(system, name, None) for name in "ABCDE"}
-    for part, enclosure in (("error", contents.error), ("output", contents.output), ("ceiling", contents.ceiling)):
+    for part in _MAPS:
+        enclosure = getattr(contents, part)
         header[part] = enclosure and {name: getattr(enclosure, name) for name in _SCALARS}
         arrays |= {
             f"{part}_{name}": getattr(enclosure, name, None) for name in ("rows", "coupling", "tails", "weights")
         }
     host: dict[str, Any] = {name: to_host(as_dense(M, HOST)) for name, M in arrays.items() if M is not None}
+    for part in _MAPS:  # the maps share one matrix
+        if (enclosure := getattr(contents, part)) and (energy := enclosure.energy):
+            header[part]["energy"] = {"error": energy.error, "scale": energy.scale}
+            host |= {f"energy_{name}": getattr(energy.matrix, name) for name in ("data", "indices", "indptr")}
     header["arrays"] = sorted(host)
     with atomic_write(path) as stream:
         np.savez(stream, format=FORMAT, version=VERSION, header=json.dumps(header), **host)
@@ -105,6 +113,13 @@ def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     return header | {"ceiling": None}
 
 
+def _energy(numbers: dict[str, float], arrays: dict[str, np.ndarray], order: int) -> EnergyAllowance:
+    indices, starts = (arrays[f"energy_{name}"].astype(np.int64) for name in ("indices", "indptr"))
+    matrix = sp.csr_array((arrays["energy_data"], indices, starts), shape=(order, order))
+    matrix.check_format()
+    return EnergyAllowance(matrix, *(checks.number(name, numbers[name]) for name in ("error", "scale")))
+
+
 def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     def system(part: str) -> LTISystem:
         return LTISystem(*(arrays.get(f"{part}_{name}") for name in "ABCDE"))
@@ -118,7 +133,9 @@ def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents
         if not fits or (weights is not None and weights.shape != rows.shape[1:]):
             raise InputError(f"the arrays of its {part} map do not fit together")
         allowance = checks.number("allowance", allowance)
-        return Enclosure(rows, guides, special, coupling, tails, first, allowance, weights, int(exponent), str(cause))
+        energy = header[part].get("energy") and _energy(header[part]["energy"], arrays, rows.shape[1])
+        exponent, cause = int(exponent), str(cause)
+        return Enclosure(rows, guides, special, coupling, tails, first, allowance, weights, exponent, cause, energy)
 
     free = system("free")
     forced = free if header["shared"] else system("forced") if "forced_A" in arrays else None

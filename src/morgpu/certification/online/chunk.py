@@ -12,9 +12,11 @@ from ...backend.linalg import power_of_two
 from ...equations.scaling import scale_rows
 from ...errors import InputError
 from ...proof.enclosure import Enclosure
-from .interval import Bounds
+from ...proof.energy_norm import EnergyAllowance
+from .interval import Bounds, widened
 from .products import Products, enclose
 
+_WORTH_ENERGY = 1e-4  # of delta
 _LEAST_NORMAL = 1e-290  # below this, converting a wider type may lose more than one rounding
 
 
@@ -37,6 +39,15 @@ class Chunk:
     def part(self, columns: slice) -> "Chunk":
         forced, limit = (v if isinstance(v, float) else v[columns] for v in (self.forced, self.limit))
         return Chunk(self.X[:, columns], self.first + columns.start, forced, limit)
+
+    def gathered(self) -> Array:
+        """A copy of the picked columns."""
+        backend = backend_of(self.X)
+        return (
+            self.X[:, self.picked]
+            if backend.is_numpy
+            else backend.xp.take(self.X, backend.asarray(self.picked), axis=1)
+        )
 
     def enclose(self, enclosure: Enclosure, depth: int) -> tuple[Bounds, "Chunk"]:
         """The bounds from `depth` rows, and this chunk with the products that they took."""
@@ -70,21 +81,43 @@ def _merge(bounds: Bounds, which: np.ndarray, better: Bounds) -> None:
 
 
 def evaluate_chunk(enclosure: Enclosure, chunk: Chunk) -> Bounds:
-    """Final bounds: from the first stage where that is narrow enough, else from all the rows."""
+    """The final bounds."""
+    bounds, extreme = _by_stages(enclosure, chunk)
+    if enclosure.energy is not None:
+        wide = np.setdiff1d(np.flatnonzero(to_host(bounds.rounding > _WORTH_ENERGY * bounds.delta)), extreme)
+        for part in _groups(wide, enclosure):
+            _merge(bounds, part, _by_energy(enclosure, enclosure.energy, chunk.pick(part)))
+    return bounds
+
+
+def _by_stages(enclosure: Enclosure, chunk: Chunk) -> tuple[Bounds, np.ndarray]:
+    """From the first stage where that is narrow enough, else from all the rows; and which samples were rescaled."""
     depth = enclosure.first_depth
     bounds, chunk = chunk.enclose(enclosure, depth)
     pending = bounds.unsafe | bounds.coarse if depth < enclosure.depth else bounds.unsafe
     which = np.flatnonzero(to_host(pending))
     if not len(which):
-        return bounds
+        return bounds, which
     unsafe = to_host(bounds.unsafe)[which]
     if not unsafe.all():
         _merge(bounds, which[~unsafe], chunk.pick(which[~unsafe]).enclose(enclosure, enclosure.depth)[0])
-    extreme, step = which[unsafe], max(1, (1 << 21) // enclosure.width)
-    for start in range(0, len(extreme), step):
-        part = extreme[start : start + step]
+    for part in _groups(which[unsafe], enclosure):
         _merge(bounds, part, _rescaled(enclosure, chunk.pick(part)))
-    return bounds
+    return bounds, which[unsafe]
+
+
+def _groups(which: np.ndarray, enclosure: Enclosure) -> list[np.ndarray]:
+    """Few enough samples at a time that copies of them do not matter."""
+    step = max(1, (1 << 21) // enclosure.width)
+    return [which[start : start + step] for start in range(0, len(which), step)]
+
+
+def _by_energy(enclosure: Enclosure, energy: EnergyAllowance, chunk: Chunk) -> Bounds:
+    """Bounds with each sample's own energy in its allowance, instead of the most that its norm allows."""
+    xp = backend_of(chunk.X).xp
+    X = xp.astype(chunk.gathered(), xp.float64, copy=False)
+    bounds, _ = enclose(enclosure.last_stage(), X, 0.0, math.inf)
+    return widened(bounds, energy.values(scale_rows(X, enclosure.weights)), chunk.forced, chunk.limit)
 
 
 def _rescaled(enclosure: Enclosure, chunk: Chunk) -> Bounds:
@@ -92,7 +125,7 @@ def _rescaled(enclosure: Enclosure, chunk: Chunk) -> Bounds:
     backend = backend_of(chunk.X)
     xp, picked = backend.xp, chunk.picked
     assert picked is not None
-    X = chunk.X[:, picked] if backend.is_numpy else xp.take(chunk.X, backend.asarray(picked), axis=1)
+    X = chunk.gathered()
     is_nonzero, X = to_host(xp.any(X != 0, axis=0)), xp.astype(X, xp.float64)
     tops = xp.max(xp.abs(X), axis=0)
     if not bool(xp.all(xp.isfinite(X))):

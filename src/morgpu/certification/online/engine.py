@@ -111,7 +111,7 @@ class Engine:
         if count == 1 and backend.is_numpy and isinstance(X, np.ndarray) and request.is_plain:
             limit = math.inf if request.tol is None else request.tol
             bounds = enclose_one(error.stage(error.first_depth), X[:, 0], request.forced, limit)
-            if not (bounds.unsafe or bounds.coarse):
+            if not (bounds.unsafe or bounds.coarse or error.energy):
                 return {name: np.array([getattr(bounds, name)]) for name in request.fields}
         results = {name: _empty(backend, count, name == "accepted") for name in request.fields}
 

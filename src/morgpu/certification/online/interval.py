@@ -59,5 +59,14 @@ def interval(stage: Stage, Y: Array, squares: Array, forced: Array | float, limi
     return Bounds(delta, _positive(low - rounding), upper, total, total <= limit, rounding, coarse, unsafe)
 
 
+def widened(bounds: Bounds, more: Array, forced: Array | float, limit: Array | float) -> Bounds:
+    """The bounds and the verdict with `more` in each sample's allowance."""
+    lower, upper = _positive(bounds.lower - more), bounds.upper + more
+    total = forced + upper
+    return Bounds(
+        bounds.delta, lower, upper, total, total <= limit, bounds.rounding + more, bounds.coarse, bounds.unsafe
+    )
+
+
 def _positive(x: Array) -> Array:
     return 0.5 * (x + abs(x))

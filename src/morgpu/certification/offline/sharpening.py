@@ -1,0 +1,62 @@
+"""When a dearer expansion of the full model is worth its cost. Every expansion gives valid bounds."""
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import numpy as np
+
+from ...backend import Array, backend_of, to_host
+from ...backend.linalg import power_of_two, safe_row_norms, unit_scale
+from ...equations.rows import stacked_product
+from ...equations.scaling import unscale_rows
+from ...errors import ConvergenceError, MorgpuError, SingularError, UndecidedError
+from ...models.dynamics import Dynamics
+from ...proof.allowance import Allowance
+from ...proof.error_map import ResponseMap
+from ...proof.expansion import Expansion
+
+T = TypeVar("T")
+WIDE = 3e-3  # an allowance above this share of the error is worth a sharper expansion
+_NEGLIGIBLE = 1e-7  # of the output: an error below it counts as this much
+_PROBES = 8
+
+
+def narrowest(
+    expansions: Iterable[tuple[Dynamics, Expansion]],
+    attempt: Callable[[Dynamics, Expansion], tuple[float, T]],
+    enough: float,
+) -> T:
+    """The result of the first attempt whose width is small enough, or else of the narrowest. Each is valid."""
+    found, failures = list[tuple[float, T]](), list[MorgpuError]()
+    for expansion in expansions:
+        try:
+            found.append(attempt(*expansion))
+        except (UndecidedError, SingularError, ConvergenceError) as error:
+            failures.append(error)
+        if found and found[-1][0] <= enough:
+            break
+    if not found:
+        raise failures[0]
+    return min(found, key=lambda pair: pair[0])[1]
+
+
+def probe_states(training: Array | None, dynamics: Dynamics) -> Array:
+    """A few states that stand for the user's: training states, and random ones in either scaling."""
+    backend = dynamics.backend
+    random = unscale_rows(backend.random(dynamics.structure.order, 1), dynamics.structure.weights)
+    random = backend.xp.concat([random, backend.random(dynamics.structure.order, 1, seed=1)], axis=1)
+    if training is None:
+        return random
+    return backend.xp.concat([training[:, :: -(-training.shape[1] // _PROBES)] / unit_scale(training), random], axis=1)
+
+
+def width(error: ResponseMap, full: Expansion, X: Array) -> float:
+    """The largest allowance among the states X, as a share of their error. An error near rounding counts as larger."""
+    X = X / power_of_two(backend_of(X).xp.max(abs(X), axis=0))
+    with np.errstate(all="ignore"):
+        errors = stacked_product(error.coefficients, [block @ X for block in error.blocks], slice(None))
+        sizes = safe_row_norms(errors.T) + _NEGLIGIBLE * safe_row_norms((full.factor.rows @ X).T)
+        allowances = (error.allowance + Allowance(error.rounding())).values(X) + (
+            error.energy.values(X) if error.energy else 0.0
+        )
+        return float(np.nan_to_num(to_host(allowances / sizes), nan=0.0).max())

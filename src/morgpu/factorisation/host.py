@@ -1,0 +1,52 @@
+"""Shifted solves on the host, with the factors kept."""
+
+import threading
+from concurrent.futures import Future
+from typing import Any
+
+import scipy.sparse as sp
+
+from ..backend.memory import host_memory
+from .condensed import CondensedFactor, condensed_matrix, second_order_form
+from .protocol import SparseFactor, shifted_name
+from .superlu import HostFactor
+
+_FACTOR_BUDGET = 5e9  # bytes of cached factors for one system, and at most a quarter of the memory
+
+
+class HostShiftedSolver:
+    """SuperLU factors, kept while they fit the budget. Threads that ask for one shift share the work."""
+
+    def __init__(self, A: Any, E: Any) -> None:
+        self._A, self._E = sp.csr_array(A), sp.csr_array(E)
+        self._form = second_order_form(A, E)
+        self.budget = min(_FACTOR_BUDGET, host_memory() / 4)
+        self._used = 0
+        self._cache: dict[complex, Future[HostFactor | CondensedFactor]] = {}
+        self._lock = threading.Lock()
+
+    def factor(self, shift: complex, *, keep: bool = True) -> SparseFactor:
+        mine: Future[HostFactor | CondensedFactor] = Future()
+        with self._lock:
+            entry = self._cache.setdefault(shift, mine)
+        if entry is not mine:
+            return entry.result()
+        try:
+            factor = self._factorise(shift if shift.imag else shift.real)
+        except BaseException as error:
+            del self._cache[shift]
+            mine.set_exception(error)
+            raise
+        with self._lock:
+            if keep and self._used + factor.nbytes <= self.budget:
+                self._used += factor.nbytes
+            else:
+                del self._cache[shift]
+        mine.set_result(factor)
+        return factor
+
+    def _factorise(self, shift: complex) -> HostFactor | CondensedFactor:
+        if self._form is None:
+            return HostFactor(self._A - shift * self._E, shifted_name(shift))
+        half = HostFactor(condensed_matrix(self._form, shift), shifted_name(shift))
+        return CondensedFactor(self._form, shift, half, half.nbytes)
