@@ -35,9 +35,11 @@ def test_transfer_functions_and_discrete_systems():
         scipy.signal.dlti([1], [1, 0.5]),
         iosys.LTIModel.from_matrices(A, B, C, sampling_time=1),
     )
-    for model in discrete:
-        with pytest.raises(InputError, match="discrete-time"):
-            interop.from_model(model)
+    assert [interop.from_model(model).dt for model in discrete] == [0.1, 1, 1]
+    for convert in (interop.to_control, interop.to_scipy, interop.to_pymor):
+        assert interop.from_model(convert(LTISystem(A, B, C, dt=2))).dt == 2
+    with pytest.raises(InputError, match="singular E"):
+        interop.to_control(LTISystem(A, B, C, E=np.diag([1, 1, 1, 1, 1, 0])))
     with pytest.raises(InputError, match="not a model of"):
         interop.from_model(A)
 

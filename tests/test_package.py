@@ -46,6 +46,7 @@ def test_readme_example():
 def test_finite_element_example():
     need("skfem")
     scope = {}
+    exec(blocks("docs/kinds.md", "python"), {})
     exec(blocks("docs/finite-elements.md", "python"), scope)
     assert scope["rom"].order < 20 and (scope["result"].upper < 1.05 * scope["result"].lower).all()
 

@@ -137,6 +137,11 @@ def horizon(value: Any) -> float | None:
     return number("horizon", value, positive=True)
 
 
+def sampling_time(value: Any) -> float | None:
+    """A positive time, or None for continuous time, which other packages write as 0."""
+    return None if value is None else number("dt", value) or None
+
+
 def count(name: str, value: Any) -> int:
     try:
         whole = 0 if isinstance(value, bool) else operator.index(value)

@@ -14,6 +14,8 @@ class InputError(MorgpuError, ValueError):
 class StabilityError(InputError):
     """A model is unstable or marginally stable."""
 
+    culprit: tuple[str, complex] | None = None  # the model's name and the pole, where one is to blame
+
 
 class UndecidedError(StabilityError):
     """Rounding cannot tell whether a model is stable. Another solver may."""

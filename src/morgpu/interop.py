@@ -11,21 +11,17 @@ from .backend.memory import require_memory
 from .errors import InputError
 from .models import LTISystem, ReducedModel
 from .models.reduced import as_one_system, standard_form
+from .models.system import solutions
 
 __all__ = ["from_model", "to_control", "to_pymor", "to_scipy"]
 
 
 def from_model(model: Any, *, solver: str = "auto") -> LTISystem:
-    """The system of a continuous-time python-control, scipy.signal or pyMOR model."""
+    """The system of a python-control, scipy.signal or pyMOR model."""
     packages = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
     if not packages & {"control", "scipy", "pymor"} or sp.issparse(model):
         raise InputError(f"{type(model).__name__} is not a model of python-control, scipy.signal or pyMOR")
     step = getattr(model, "sampling_time" if "pymor" in packages else "dt", None)
-    if step:
-        raise InputError(
-            f"this {type(model).__name__} is a discrete-time system (sampling time {step}), "
-            "but morgpu is for continuous time; convert it first"
-        )
     try:
         if "pymor" in packages:
             first_order = model if hasattr(model, "to_abcde_matrices") else model.to_lti()
@@ -35,19 +31,19 @@ def from_model(model: Any, *, solver: str = "auto") -> LTISystem:
             matrices = space.A, space.B, space.C, space.D
     except Exception as error:
         raise InputError(f"this {type(model).__name__} has no fixed state-space matrices ({error})") from error
-    return LTISystem(*matrices, solver=solver)
+    return LTISystem(*matrices, solver=solver, dt=1.0 if step is True else step)  # True: the time is not stated
 
 
 def to_control(model: LTISystem | ReducedModel) -> Any:
     """A dense `control.StateSpace`. A split reduced model becomes one system with the free states first."""
-    return require("control", "bench", "to_control").StateSpace(*_dense_matrices(model))
+    return require("control", "bench", "to_control").StateSpace(*_dense_matrices(model), model.dt or 0)
 
 
 def to_scipy(model: LTISystem | ReducedModel) -> Any:
     """A dense `scipy.signal.StateSpace`, laid out as by `to_control`."""
     import scipy.signal
 
-    return scipy.signal.StateSpace(*_dense_matrices(model))
+    return scipy.signal.StateSpace(*_dense_matrices(model), **({"dt": model.dt} if model.dt else {}))
 
 
 def to_pymor(model: LTISystem | ReducedModel) -> Any:
@@ -57,7 +53,9 @@ def to_pymor(model: LTISystem | ReducedModel) -> Any:
         M if M is None else sp.csc_matrix(M, copy=True) if sp.issparse(M) else M.copy()
         for M in (system.A, _inputs(system), system.C, system.D, system.E)
     )
-    return require("pymor.models.iosys", "bench", "to_pymor").LTIModel.from_matrices(A, B, C, D, E)
+    return require("pymor.models.iosys", "bench", "to_pymor").LTIModel.from_matrices(
+        A, B, C, D, E, sampling_time=system.dt or 0
+    )
 
 
 def _inputs(system: LTISystem) -> np.ndarray:
@@ -68,6 +66,9 @@ def _inputs(system: LTISystem) -> np.ndarray:
 def _dense_matrices(model: LTISystem | ReducedModel) -> tuple[np.ndarray, ...]:
     system = as_one_system(model)[0].to(HOST)
     require_memory(24 * system.order**2, f"a dense model of order {system.order:,}", "reduce it first")
+    form = solutions(system).dynamics.form if system.E is not None else None
+    if form is not None and form.entry is not None:
+        raise InputError("python-control and SciPy have no models with a singular E; reduce it first, or use to_pymor")
     system = standard_form(system)
     B = _inputs(system)
     D = np.zeros((system.outputs, B.shape[1])) if system.D is None else system.D

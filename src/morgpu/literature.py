@@ -27,12 +27,12 @@ def three_term_estimate(fom: LTISystem, rom: ReducedModel, X: Any, *, squared: b
     The terms are as large as the output's energy, so a good model leaves few digits, or a negative
     sum. That is an error, unless `squared` asks for Δ² as it comes.
     """
-    rom = require_pair(fom, rom)
+    rom = _require_papers_kind(fom, rom)
     states, free = checks.columns("initial states", X, home(fom), fom.order), rom.free
     reduced, Z = rom.state_map @ states, solve_lyapunov(free.A, free.C.T, trans=True)
 
-    with solutions(fom).realised() as dynamics:
-        U, scaled = dynamics.observability, dynamics.scaled(states)
+    with solutions(fom).stable().realised() as dynamics:
+        U, scaled = dynamics.observability, dynamics.entered(states)
         cross = solve_by_schur(
             lambda q, rhs: dynamics.structure.resolve(-q, None, rhs)[1], free.A, (dynamics.C.T @ free.C)[None, ...]
         )
@@ -63,8 +63,8 @@ def bt_aug_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float
     rom, X0, sizes = _coefficient_norms(fom, rom, X, "bt-aug")
     order, sigma = rom.free.order, home(fom).asarray(rom.info.hankel_singular_values)
     alpha = 2 * float(to_host(sigma)[order:].sum())
-    with solutions(fom).realised() as dynamics:
-        full = spectral_norm(dynamics.observability @ dynamics.structure.times(dynamics.scaled(X0)))
+    with solutions(fom).stable().realised() as dynamics:
+        full = spectral_norm(dynamics.observability @ dynamics.structure.times(dynamics.entered(X0)))
     reduced = spectral_norm(sigma[:order, None] ** 0.5 * (rom.free.A @ (rom.state_map @ X0)))
     beta = 3 * 2 ** (-1 / 3) * (full + reduced) ** (1 / 3) * alpha ** (2 / 3)
     return _like(X, (rom.alpha or 0.0) * checks.number("input_norm", input_norm) + beta * sizes)
@@ -72,7 +72,7 @@ def bt_aug_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float
 
 def _coefficient_norms(fom: LTISystem, rom: ReducedModel, X: Any, method: str) -> tuple[ReducedModel, Array, Array]:
     """`rom` beside `fom`, its training states X0, and ‖v0‖ of the shortest v0 with x0 = X0 v0 for each state."""
-    rom = require_pair(fom, rom)
+    rom = _require_papers_kind(fom, rom)
     if rom.info.method != method or (training := provenance(rom).training) is None:
         raise InputError(f'this bound needs a model fresh from reduce(fom, "{method}", ...), with its training states')
     states, X0 = to_host(checks.columns("initial states", X, home(fom), fom.order)), to_host(training)
@@ -85,6 +85,13 @@ def _coefficient_norms(fom: LTISystem, rom: ReducedModel, X: Any, method: str) -
             "where this bound does not hold; Certifier takes any state"
         )
     return rom, training, home(fom).asarray(np.linalg.norm(v0, axis=0))
+
+
+def _require_papers_kind(fom: LTISystem, rom: ReducedModel) -> ReducedModel:
+    rom = require_pair(fom, rom)
+    if fom.dt is not None or solutions(fom).dynamics.form.entry is not None:
+        raise InputError("the paper's formulas are for continuous time and a regular E; Certifier takes this model")
+    return rom
 
 
 def _like(X: Any, values: Array) -> Array:

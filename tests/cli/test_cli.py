@@ -125,8 +125,8 @@ def test_bad_input_is_one_line_and_status_2(run, tmp_path, monkeypatch, command,
 
 
 def test_notices_do_not_crowd_an_error(run, slicot):
-    code, _, err = run(f"reduce {slicot}/MNA_1.mat --order 4 --out rom.npz")
-    assert (code, err.count("\n")) == (2, 1) and "E is singular" in err
+    code, _, err = run(f"reduce {slicot}/MNA_5.mat --order 0 --out rom.npz")
+    assert (code, err.count("\n")) == (2, 1) and "order must be" in err
     scipy.io.savemat("model.mat", {"A": -np.eye(2), "B": np.ones((2, 1))})
     assert "notice: model.mat has no C" in run("reduce model.mat --order 1 --out rom.npz")[2]
 

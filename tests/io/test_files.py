@@ -190,7 +190,6 @@ def test_second_order_files(tmp_path, damping, velocities, market):
         ({"X": A}, r"no matrix A.*holds X"),
         ({"A": A}, "neither C nor B"),
         ({"A": A, "B": B[:5], "C": C}, r"m\.mat: B: found shape"),
-        ({"A": A, "C": C, "Ts": 0.1}, "discrete-time"),
         ({"M": A, "K": A, "C": A, "B": B}, "no damping matrix"),
         ({"one": MODEL, "two": MODEL}, "several models"),
     ],

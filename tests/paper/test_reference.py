@@ -133,8 +133,6 @@ def test_transmission_line(slicot):
 @pytest.mark.parametrize(
     "name, reason",
     [
-        ("peec", "E is singular"),
-        ("MNA_1", "E is singular"),
         ("heat-disc", "unstable.*discrete"),
         ("Orr-Som", "complex"),
     ],

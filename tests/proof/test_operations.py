@@ -11,8 +11,10 @@ from morgpu.equations.mass import DenseMass
 from morgpu.proof.allowance import Allowance
 from morgpu.proof.definiteness import is_positive_definite, smallest_eigenvalue
 from morgpu.proof.extended import Extended
+from morgpu.proof.inverse import SparseInverse
 from morgpu.proof.mass import solve_with_error
 from morgpu.proof.rounding import Ball, accurate_sum, rotate, spectral_norm
+from morgpu.proof.sparse_rounding import SparseBall
 
 
 def exact(M):
@@ -81,7 +83,7 @@ def test_definiteness_at_the_edge(backend, order, leak):
 def test_a_solve_with_an_ill_conditioned_mass(rng):
     E = np.round(2.0**30 / (1 + np.add.outer(np.arange(6), np.arange(6))))
     X = rng.integers(-9, 9, (6, 2)).astype(float)
-    solved = solve_with_error(DenseMass(3 * E), E @ X)
+    solved = solve_with_error(DenseMass(3 * E), Ball(E @ X))
     assert_holds(solved, exact(X) / 3)
     assert solved.error() < 1e-12
 
@@ -96,3 +98,27 @@ def test_allowances_bound_their_sums_and_compositions(rng):
     assert (value((first + second).compact(), X) >= value(first, X) + value(second, X)).all()
     assert (value(first.after(M), X) >= value(first, M @ X)).all()
     assert (value(first, M @ X) <= first.largest_on(Ball(M)) * np.linalg.norm(X, axis=0)).all()
+
+
+@pytest.mark.parametrize("conductance", [1.81, 2.37, 2.86, 3.11, 6.49])
+def test_a_guess_near_rounding_is_never_taken_for_a_proof(conductance):
+    """A hub with 640 leaves, whose only leak is the rounding of the hub's diagonal. It may be negative."""
+    n, hub = 640, 640 * conductance
+    S = sp.diags_array(np.append(np.full(n, conductance), hub)).tolil()
+    S[n, :n] = S[:n, n] = -conductance
+    leak = (Fraction(hub) - n * Fraction(conductance)) / (n + 1)
+    assert smallest_eigenvalue(sp.csr_array(S)) <= max(leak, 0)
+
+
+@pytest.mark.parametrize("kind", ["definite", "saddle", "graded"])
+def test_a_sparse_inverse_holds_the_exact_solution(kind, rng):
+    M = rng.integers(-9, 10, (30, 30)) * (rng.random((30, 30)) < 0.2) + 0.0
+    M = M @ M.T + np.eye(30) if kind == "definite" else M + np.eye(30)[::-1] * 7
+    if kind == "graded":  # its Gram matrix is singular to working precision
+        M[0] = M[1] + M[2] + 2.0**-32 * np.eye(30)[3]
+    X, inverse = rng.integers(-99, 100, (30, 2)) + 0.0, SparseInverse(SparseBall.of(M), "M")
+    assert inverse.proved
+    for solved in (inverse @ Ball(M @ X), inverse.T @ Ball(M.T @ X)):
+        assert np.all(np.abs(solved.mid - X) <= solved.radius) and solved.radius.max() < 1e-5
+    weights = 2.0 ** rng.integers(-9, 9, 30)
+    assert np.linalg.norm(weights[:, None] * np.linalg.inv(M) / inverse.dominating(weights), 2) <= 1

@@ -122,7 +122,7 @@ class Certifier:
     def _contents(self) -> storage.Contents:
         held = self._judge.evidence
         return storage.Contents(
-            held.error, held.output(), held.ceiling, held.forced(), self.rom, self.is_bound, self.horizon
+            held.error, held.output(), held.ceiling, held.forced(), self.rom, held.assumption, self.horizon
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -147,6 +147,6 @@ def load_certifier(path: PathLike, *, backend: str = "numpy", require_proof: boo
 
 def _restore(saved: storage.Contents, require_proof: bool) -> Certifier:
     evidence = Evidence(
-        saved.error, saved.ceiling, Lazy(lambda: saved.output), Lazy(lambda: saved.forced), saved.is_bound
+        saved.error, saved.ceiling, Lazy(lambda: saved.output), Lazy(lambda: saved.forced), saved.assumption
     )
     return object.__new__(Certifier)._set(evidence, saved.rom, saved.horizon, require_proof)

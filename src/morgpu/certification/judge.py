@@ -32,13 +32,22 @@ class Judge:
                 "this certifier comes from a file of format version 1 and has no bound alpha on the forced error; "
                 "build a new one from the full model and its `.rom`"
             )
+        if bound.alpha == math.inf:
+            raise InputError(
+                "the full model is improper: its output follows derivatives of its input, so no multiple of the "
+                "input's norm bounds the error; certify it without input"
+            )
         return bound
 
     def is_proved(self, with_input: bool) -> bool:
         """Whether `total` is proved. If it is not, the user is told."""
         if self.evidence.is_bound and (not with_input or self.forced().proved):
             return True
-        reason = notices.NO_FORCED_PROOF if self.evidence.is_bound else notices.NO_DECAY_PROOF
+        reason = (
+            notices.NO_FORCED_PROOF
+            if self.evidence.is_bound
+            else f"the bounds are not proved: {self.evidence.assumption}"
+        )
         notices.report_unproved(reason, self.require_proof)
         return False
 

@@ -9,13 +9,9 @@ import numpy as np
 from ..backend import Array, backend_of, to_host
 from ..errors import CertificateWarning, ProofError
 
-NO_DECAY_PROOF = (
-    "the bounds are not proved: no Lyapunov function was found for the full model and it is too large for dense "
-    "algebra, so its stability and decay rest on a random probe"
-)
 NO_FORCED_PROOF = (
-    "the bound on the forced error is not proved: rounding left it unverified, or it comes from a file of format "
-    "version 1, for which a new certifier can be built from the full model and `.rom`"
+    "the bound on the forced error is not proved: rounding left it, or that the model is proper, unverified; or it "
+    "comes from a file of format version 1, for which a new certifier can be built from the full model and `.rom`"
 )
 _HARMLESS = 1e-6  # of the output's norm: an error below it is as good as none, whatever its digits
 _LOOKED_AT = 8

@@ -23,7 +23,7 @@ from .report import Report, Tally
 
 
 def _full_model(args: Namespace) -> LTISystem:
-    return load_system(args.model, solver=args.solver).to(args.backend)
+    return load_system(args.model, solver=args.solver, dt=args.dt).to(args.backend)
 
 
 def _reduced(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
@@ -32,7 +32,9 @@ def _reduced(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
     training = None if args.train is None else np.asarray(arguments.states(args, args.train, fom.order))
     method = args.method or ("bt" if training is None and fom.inputs else "bt-aug")
     start = time.perf_counter()
-    rom = reduction.reduce(fom, method, order=args.order, tol=args.hankel_tol, initial_states=training)
+    rom = reduction.reduce(
+        fom, method, order=args.order, tol=args.hankel_tol, initial_states=training, horizon=args.horizon
+    )
     certifier = Certifier(fom, rom, horizon=args.horizon, require_proof=args.require_proof)
     report.model(certifier, time.perf_counter() - start)
     return certifier
@@ -75,7 +77,9 @@ def certify(args: Namespace) -> Report:
     report, here = (Report(), "numpy" if args.scheduler else args.backend)  # on a cluster, --backend is the workers'
     if is_certifier(args.model):
         options = [
-            name for name in ("train", "method", "order", "hankel_tol", "horizon") if getattr(args, name) is not None
+            name
+            for name in ("train", "method", "order", "hankel_tol", "horizon", "dt")
+            if getattr(args, name) is not None
         ]
         if options:
             raise InputError(f"{args.model} is already reduced, so --{options[0].replace('_', '-')} does not apply")
@@ -84,7 +88,7 @@ def certify(args: Namespace) -> Report:
         norms = arguments.input_norm(args, X.shape[1])
         report.model(certifier)
     else:
-        fom = load_system(args.model, solver=args.solver).to(here)
+        fom = load_system(args.model, solver=args.solver, dt=args.dt).to(here)
         X = arguments.states(args, args.samples, fom.order)
         norms = arguments.input_norm(args, X.shape[1])
         certifier = _reduced(args, fom, report)
@@ -125,6 +129,7 @@ def fit(args: Namespace) -> Report:
             max_order=args.max_order,
             input_norm=norms,
             require_proof=args.require_proof,
+            horizon=args.horizon,
         )
     except fitting.FitError as error:  # beside --out, which may hold a model that does pass
         best = args.out.with_suffix(f".best{args.out.suffix}")

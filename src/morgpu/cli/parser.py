@@ -40,7 +40,6 @@ def _reduction(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--hankel-tol", type=float, metavar="T", help="instead of --order: the least n with 2 Σ_{i>n} σ_i <= T"
     )
-    group.add_argument("--horizon", type=float, metavar="T", help="certify on [0, T] instead of for all time")
 
 
 def _samples(parser: argparse.ArgumentParser) -> None:
@@ -74,6 +73,8 @@ def _backend(parser: argparse.ArgumentParser) -> None:
 
 def _solver(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--solver", choices=SOLVERS, default="auto", help="default: by size and fill")
+    parser.add_argument("--dt", type=float, help="the sampling time of a discrete model, if its file has none")
+    parser.add_argument("--horizon", type=float, metavar="T", help="reduce for [0, T] and certify there, stable or not")
 
 
 def _proof(parser: argparse.ArgumentParser) -> None:

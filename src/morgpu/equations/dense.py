@@ -31,6 +31,9 @@ class DensePencil:
     def times(self, V: Array) -> Array:
         return self.A @ V
 
+    def times_transposed(self, V: Array) -> Array:
+        return self.A.T @ V
+
     def input_matrix(self, B: Array) -> Array:
         """E⁻¹B, scaled."""
         return scale_rows(B if self.mass is None else self.mass.solve(B), self.weights)

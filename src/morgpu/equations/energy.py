@@ -26,7 +26,7 @@ class Energy(NamedTuple):
 def energies(A: Any, E: Any) -> Iterator[Energy]:
     """The cheapest and likeliest first."""
     if (form := second_order_form(A, E)) is not None:
-        yield from _mechanical(form)
+        yield from (_with_rate(form, energy) for energy in _mechanical(form.without_rate()))
     signs = np.sign(E.diagonal())
     yield Energy([sp.diags_array(signs)])
     if E.count_nonzero() > np.count_nonzero(signs) or not signs.all():
@@ -48,6 +48,16 @@ def _mechanical(form: SecondOrderForm) -> Iterator[Energy]:
     cross = sp.block_array([[_symmetric(G @ to_v) @ unscale, rows], [M.T @ unscale, None]])
     for share in (2, 32):  # the second is for gyroscopic terms
         yield Energy([stored.T, 2.0 ** math.floor(math.log2(least / share * 1.2)) * cross.T])
+
+
+def _with_rate(form: SecondOrderForm, energy: Energy) -> Energy:
+    """An energy of `form.without_rate()`, in the states and equations of `form`."""
+    if not form.rate:
+        return energy
+    identity = sp.eye_array(len(form.e))
+    equations = sp.block_array([[identity, None], [form.M @ sp.diags_array(-form.rate / form.a), identity]])
+    states = sp.block_array([[identity, None], [sp.diags_array(-form.rate * form.e / form.a), identity]])
+    return Energy([equations.T @ T @ states for T in energy.terms])
 
 
 def _circuit(A: Any, mass: np.ndarray, rows: np.ndarray) -> Iterator[Energy]:
@@ -118,6 +128,7 @@ def mechanical_scalings(form: SecondOrderForm) -> tuple[np.ndarray, np.ndarray] 
 
     Positions count as if they moved at the lowest frequency, so that smooth ones and their velocities weigh alike.
     """
+    form = form.without_rate()
     rows, to_v = symmetriser(form.K), form.e / form.a
     M, K = sp.diags_array(rows) @ form.M @ sp.diags_array(to_v), sp.diags_array(rows) @ form.K
     if not (lowest := least_eigenvalue(_symmetric(K), _symmetric(M))):

@@ -9,8 +9,8 @@ from .sign import require_room
 
 def singular_mass() -> SingularError:
     return SingularError(
-        "E is singular to working precision, so this is a differential-algebraic model; "
-        "eliminate its algebraic states to get a regular E"
+        "E is singular to working precision; only a full model may have a singular E, "
+        "so eliminate the algebraic states to get a regular one"
     )
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from ..backend import HOST, Array, backend_of
@@ -68,3 +69,15 @@ def unscale_rows(X: Array, weights: Array | None) -> Array:
 def similar(A: Array, weights: Array | None) -> Array:
     """diag(w) A diag(w)⁻¹."""
     return A if weights is None else A * weights[:, None] / weights
+
+
+def equilibrium(M: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Factors for the rows and the columns of a sparse matrix that bring the largest entry of each near 1."""
+    M = abs(sp.csr_array(M))
+    rows, columns = np.ones(M.shape[0]), np.ones(M.shape[1])
+    for _ in range(_SWEEPS):
+        left, right = (1 / power_of_two(np.sqrt(M.max(axis=axis).toarray().ravel())) for axis in (1, 0))
+        if (left == 1).all() and (right == 1).all():
+            break
+        M, rows, columns = sp.diags_array(left) @ M @ sp.diags_array(right), rows * left, columns * right
+    return rows, columns

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, onenormest
 
 from ..backend import EPS, Array, Backend, to_host
-from ..backend.linalg import norm, unit_scale
+from ..backend.linalg import unit_scale
 from ..backend.sparse import SparseOperator
 from ..backend.threads import run_all
 from ..errors import SingularError
 from ..factorisation import HostFactor, SparseFactor, shifted_solver
+from .constraints import typical_rate
 from .dense import DensePencil
 from .mass import singular_mass
 from .scaling import balancing_weights, mass_weights
 from .shifts import damping, real_cycle
-from .spectrum import nearby_pole, norm_bound, ritz_values
+from .spectrum import inverse_norm_estimate, nearby_pole, norm_bound, ritz_values
 from .split_operator import SplitOperator
 from .stability import require_damped, require_stable, undecided
 
@@ -57,13 +57,12 @@ class SparsePencil:
         rows, weights = scalings
         left, right = sp.diags_array(rows), sp.diags_array(1 / weights)
         self.weights = None if (weights == 1).all() else backend.asarray(weights)
-        self._rows = backend.asarray(rows[:, None])
+        self.rows = backend.asarray(rows[:, None])
         self.A = sp.csr_array(left @ A @ right)
         self.E = sp.eye_array(self.order, format="csr") if E is None else sp.csr_array(left @ E @ right)
         self.has_mass = E is not None
         self.has_symmetric_mass = (self.E != self.E.T).nnz == 0
-        self._mass: HostFactor | None
-        self._mass, self.inverse_mass_estimate = _regular_factor(self.E) if self.has_mass else (None, 1.0)
+        self._mass = _regular_factor(self.E) if self.has_mass else None
         self._solver = shifted_solver(self.A, self.E, backend)
         self._A, self._At, self._E, self._Et = (
             SparseOperator(M, backend) for M in (self.A, self.A.T, self.E, self.E.T)
@@ -88,13 +87,12 @@ class SparsePencil:
     def times(self, V: Array) -> Array:
         return self.solve_mass(self._A @ V)
 
-    def scale_equations(self, B: Array) -> Array:
-        """B with its rows scaled like those of A and E."""
-        return B * self._rows
+    def times_transposed(self, V: Array) -> Array:
+        return self._At @ self.solve_mass(V, transposed=True)
 
     def input_matrix(self, B: Array) -> Array:
         """E⁻¹B, scaled."""
-        return self.solve_mass(self.scale_equations(B))
+        return self.solve_mass(B * self.rows)
 
     def shifted(self, shift: complex) -> SparseFactor:
         """The factors of A − qE, which are kept."""
@@ -170,8 +168,10 @@ class SparsePencil:
                 require_damped(self.name, *pole)
 
 
-def balanced_scalings(A: Any, E: Any | None, slowest: float = 0.0) -> Scalings:
+def balanced_scalings(A: Any, E: Any | None, slowest: float = 0.0, *, has_constraints: bool = False) -> Scalings:
     """Row factors r and weights w of the scaled pencil diag(r) (A, E) diag(w)⁻¹."""
+    if has_constraints and E is not None:  # E couples the states as strongly as A does
+        A = abs(A) + abs(E) * typical_rate(A, E)
     weights: Array = np.ones(A.shape[0])
     rows = weights
     if E is not None:  # a congruence, so that a symmetric E stays symmetric
@@ -181,20 +181,11 @@ def balanced_scalings(A: Any, E: Any | None, slowest: float = 0.0) -> Scalings:
     return (rows, weights) if balance is None else (rows * balance, weights * balance)
 
 
-def _inverse_norm(factor: HostFactor, order: int) -> float:
-    if order < 8:
-        return norm(factor.solve(np.eye(order)))
-    inverse = LinearOperator((order, order), factor.solve, rmatvec=lambda v: factor.solve(v, True), dtype=float)
-    return float(onenormest(inverse, t=1))
-
-
-def _regular_factor(E: Any) -> tuple[HostFactor, float]:
-    """The factors of E, and an estimate of ‖E⁻¹‖."""
+def _regular_factor(E: Any) -> HostFactor:
     try:
         factor = HostFactor(E, "E")
     except SingularError:
         raise singular_mass() from None
-    inverse_norm = _inverse_norm(factor, E.shape[0])
-    if not norm_bound(E) * inverse_norm * EPS < 1e-2:
+    if not norm_bound(E) * inverse_norm_estimate(factor, E.shape[0]) * EPS < 1e-2:
         raise singular_mass()
-    return factor, inverse_norm
+    return factor

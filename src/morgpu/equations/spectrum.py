@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, onenormest
 
 from ..backend import EPS, Array, Backend, to_host
-from ..backend.linalg import frobenius
+from ..backend.linalg import frobenius, norm
 from ..errors import SingularError
 from ..factorisation import HostFactor
 
@@ -36,6 +37,13 @@ def norm_bound(M: Any) -> float:
     """An upper bound on the 2-norm of a sparse matrix, and of its absolute value."""
     magnitudes = abs(M)
     return math.sqrt(magnitudes.sum(axis=0).max()) * math.sqrt(magnitudes.sum(axis=1).max())
+
+
+def inverse_norm_estimate(factor: HostFactor, order: int) -> float:
+    if order < 8:
+        return norm(factor.solve(np.eye(order)))
+    inverse = LinearOperator((order, order), factor.solve, rmatvec=lambda v: factor.solve(v, True), dtype=float)
+    return float(onenormest(inverse, t=1))
 
 
 def nearby_pole(A: Any, E: Any, guess: complex) -> tuple[complex, float] | None:

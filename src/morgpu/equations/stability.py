@@ -43,25 +43,35 @@ def require_damped(name: str, pole: complex, error: float, *, looks_discrete: bo
         if looks_discrete and "reduced" not in name:
             advice = (
                 "all its poles lie inside the unit circle, so it looks like a discrete-time model: "
-                "convert it to continuous time"
+                "give its sampling time with dt= (--dt)"
             )
-        raise StabilityError(f"{name} is unstable, with a pole at {_place(pole)}; {advice}")
+        raise unstable(name, pole, advice)
     if not pole.real < -error:
         is_on_axis = error <= 1e-8 * abs(pole) or abs(pole) <= error <= 1e-8
         raise undecided(name, complex(0, pole.imag) if is_on_axis else None)
 
 
+def unstable(name: str, pole: complex, advice: str | None = None) -> StabilityError:
+    error = StabilityError(f"{name} is unstable, with a pole at {_place(pole)}; {advice or _advice(name)}")
+    error.culprit = name, pole
+    return error
+
+
 def undecided(name: str, pole: complex | None = None) -> UndecidedError:
-    """The error for a `pole` that may lie on the axis, or for poles that cannot be placed at all."""
+    """The error for a `pole` that may lie on the edge of stability, or for poles that cannot be placed at all."""
     if pole is None:
+        horizon = ", or pass a horizon (--horizon)" if "model" in name else ""
         return UndecidedError(
             f"rounding cannot decide whether {name} is stable: it may be marginally stable, or its poles are too "
             "sensitive, or too slow beside its fastest ones, for double precision; choose better conditioned states"
+            + horizon
         )
-    return UndecidedError(
+    error = UndecidedError(
         f"{name} is marginally stable, with a pole at {_place(pole)}, or so near to that that rounding cannot "
         f"decide; {_advice(name)}"
     )
+    error.culprit = name, pole
+    return error
 
 
 def _place(pole: complex) -> str:
@@ -70,5 +80,7 @@ def _place(pole: complex) -> str:
 
 def _advice(name: str) -> str:
     if "reduced" in name:
-        return "its error has no L2 norm, so try another order or method"
+        return "its error has no L2 norm over all time, so pass a horizon, or try another order or method"
+    if "model" in name:
+        return "pass horizon=T (--horizon T) to reduce and certify it on [0, T], or check the sign of A"
     return "every pole needs a negative real part: check the sign of A, or split off the unstable part"

@@ -3,7 +3,7 @@
 import logging
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from ..models.dynamics import Dynamics
 from ..models.reduced import with_provenance
 from ..models.system import fingerprint, require_system, solutions
 from ..reduction.balanced import error_bounds
-from ..reduction.methods import Part, reduce_part
+from ..reduction.methods import Part, assemble, reduce_part, report_improper
 from .search import Candidate, Search
 
 _MAX_PASSES = 8
@@ -58,6 +58,7 @@ class Goal:
     needed: int  # samples to accept
     max_order: float
     require_proof: bool
+    horizon: float | None
 
 
 def fit(
@@ -70,13 +71,15 @@ def fit(
     max_order: int | None = None,
     input_norm: Any = 0.0,
     require_proof: bool = False,
+    horizon: float | None = None,
 ) -> tuple[ReducedModel, Certifier]:
     """A small reduced model that is certified for the columns of `samples`, and its certifier.
 
     `tol`, `rtol` and `input_norm` are those of `Certifier.evaluate`, which accepts at least `share`
     of the samples. With an input norm the model is split, and the tolerance divided between its
     parts; `max_order` limits their sum. Raises `FitError`, which keeps the best model, if none passes.
-    With `require_proof`, a result that would not be proved is a `ProofError`.
+    With `require_proof`, a result that would not be proved is a `ProofError`. With a `horizon`,
+    errors are those on [0, horizon], and neither model need be stable.
     """
     require_system("fom", fom)
     X, _ = as_samples(samples, fom.order)
@@ -94,12 +97,14 @@ def fit(
         max(1, math.ceil(share * count - 1e-9)),
         math.inf if max_order is None else checks.count("max_order", max_order),
         require_proof,
+        checks.horizon(horizon),
     )
     if not (goal.rtol or (goal.tol is not None and np.any(goal.tol))):
         raise InputError("the tolerance must be above 0")
     if np.any(goal.input_norm) and (not fom.inputs or goal.max_order < 2):
         raise InputError("with an input norm the system needs a B, and max_order must be at least 2")
-    with solutions(fom).realised() as dynamics:
+    with solutions(fom).stable(goal.horizon).realised() as dynamics:
+        report_improper(dynamics)
         return _Fit(fom, dynamics, X, goal).run()
 
 
@@ -109,6 +114,7 @@ class _Fit:
         self._full, self._count = dynamics.expansion, X.shape[1]
         self._room = max(1000, _WORKING_ENTRIES // max(self._full.factor.rows.shape[0], 1))
         self._input_norm = np.broadcast_to(goal.input_norm, self._count)
+        self._growth = dynamics.base.growth(goal.horizon)  # the search sees damped errors
         self._reader = self._full.factor
         if self._full.accuracy and self._count > 4 * self._reader.rows.shape[0]:
             self._reader = shortened(self._reader, self._full.allowance.scalar)
@@ -117,14 +123,14 @@ class _Fit:
         goal, count = self._goal, self._count
         working = np.unique(np.linspace(0, count - 1, min(count, self._room)).astype(int))
         coefficients, training = self._read(working)
-        # What each sample's interval adds to its error; known only once a certifier has seen it.
+        # The share of each sample's tolerance that its interval takes; known only once a certifier has seen it.
         overhead, tightening, best = np.zeros(count), 1.0, None
         for number in range(1, _MAX_PASSES + 1):
-            limits = np.broadcast_to(0.0 if goal.tol is None else goal.tol, count)[working]
+            limits = np.broadcast_to(0.0 if goal.tol is None else goal.tol, count)[working] / self._growth
             limits = limits + (goal.rtol or 0.0) * np.sqrt(to_host(column_squares(coefficients)))
-            budget = np.maximum(limits - overhead[working], 1e-2 * limits) / (_MARGIN * tightening)
+            budget = limits * np.maximum(1 - overhead[working], 1e-2) / (_MARGIN * tightening)
             rom = with_provenance(self._model(coefficients, budget, working, number), training, fingerprint(self._fom))
-            certifier = Certifier(self._fom, rom, require_proof=goal.require_proof)
+            certifier = Certifier(self._fom, rom, horizon=goal.horizon, require_proof=goal.require_proof)
             options = {"tol": goal.tol, "rtol": goal.rtol, "input_norm": goal.input_norm}
             accepted = to_host(certifier.screen(self._X, **options))
             log.info("fit: order %d accepts %d of %d samples", rom.order, accepted.sum(), count)
@@ -140,7 +146,7 @@ class _Fit:
             stalled = best is not None and excess > best[0] * (1 - 1e-3)
             best = best if best is not None and best[0] <= excess else (excess, rom, certifier)
             overhead = total - to_host(result.delta) - (rom.alpha or 0.0) * self._input_norm
-            overhead = np.maximum(overhead, 0.0)
+            overhead = np.clip(overhead, 0.0, to_host(result.tol)) / np.maximum(to_host(result.tol), 1e-300)
             blocked = np.count_nonzero(to_host(result.upper - result.delta) > to_host(result.tol))
             if count - blocked < goal.needed and rom.order < goal.max_order:  # no other order would help
                 raise self._failure(*best, cause=judge_of(certifier).evidence.error.cause)
@@ -152,7 +158,7 @@ class _Fit:
             elif stalled and (rom.order >= goal.max_order or tightening > 4):
                 break
             else:
-                tightening *= min(max(excess, 1.05), 4.0)
+                tightening *= min(max(excess, 1.05), 4.0 * self._growth)
         assert best is not None
         raise self._failure(*best)
 
@@ -161,7 +167,7 @@ class _Fit:
         dynamics, factor = self._dynamics, self._reader
         backend, xp = dynamics.backend, dynamics.backend.xp
         Y, mixtures = backend.empty(factor.rows.shape[0], len(picked)), {}
-        rows = dynamics.scaled(factor.rows.T).T
+        rows = dynamics.pulled(factor.rows)
 
         def work(chunk: Array, columns: slice) -> None:
             first, last = (int(i) for i in np.searchsorted(picked, [columns.start, columns.stop]))
@@ -196,16 +202,13 @@ class _Fit:
 
         dynamics, factor = self._dynamics, self._full.factor
         scaled_map = factor.pull(candidate.lift) @ factor.rows
-        state_map, info = dynamics.scaled(scaled_map.T).T, ReductionInfo("fit", iterations=passes)
-        if forced is not None:
-            info = replace(info, alpha_is_bound=forced.info.alpha_is_bound)
-            return ReducedModel(
-                LTISystem(candidate.A, None, candidate.C), forced.system, state_map, forced.alpha, info=info
-            )
-        if dynamics.B is None:
-            return ReducedModel(LTISystem(candidate.A, None, candidate.C), None, state_map, 0.0, info=info)
-        free = LTISystem(candidate.A, scaled_map @ dynamics.B, candidate.C, self._fom.D)
-        return ReducedModel(free, free, state_map, None, info=info)
+        info, B = (
+            ReductionInfo("fit", iterations=passes),
+            None if forced or dynamics.B is None else scaled_map @ dynamics.B,
+        )
+        system = LTISystem(candidate.A, B, candidate.C, None if B is None else dynamics.D)
+        free = Part(system, dynamics.pulled(scaled_map), None, info)
+        return assemble("fit", free, forced or (None if B is None else free), dynamics, self._growth)
 
     def _search(self, coefficients: Array, limits: np.ndarray, misses: int, max_order: int) -> Candidate:
         backend, candidate = self._dynamics.backend, None
@@ -228,7 +231,7 @@ class _Fit:
         orders = {min(1 + int((bounds > share * affordable).sum()), most) for share in _FORCED_SHARES}
         if most < balancing.rank and most in orders:  # the limit binds: leave the free part its half
             orders.add(max(1, int(self._goal.max_order // 2)))
-        return [reduce_part(dynamics, source, False, "bt", order, None, self._fom.D) for order in sorted(orders)]
+        return [reduce_part(dynamics, source, False, "bt", order, None) for order in sorted(orders)]
 
     def _failure(self, excess: float, rom: ReducedModel, certifier: Certifier, cause: str = "") -> FitError:
         goal = self._goal

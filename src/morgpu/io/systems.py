@@ -22,7 +22,7 @@ log = logging.getLogger("morgpu")
 Getter = Callable[..., Any]
 
 
-def load_system(path: PathLike, *, solver: str = "auto") -> LTISystem:
+def load_system(path: PathLike, *, solver: str = "auto", dt: float | None = None) -> LTISystem:
     """Read a system from a .mat file (v5 or v7.3), a .npz or HDF5 file, or a Matrix Market set.
 
     The matrices are A, B, C, D and E, in either case, at the top level or in one struct. A missing
@@ -39,14 +39,11 @@ def load_system(path: PathLike, *, solver: str = "auto") -> LTISystem:
         present = (name for name in names if name in found and 0 not in found[name].shape)
         return next((fetch(path, name, found[name]) for name in present), None)
 
-    step = get("TS")
-    if step is not None and np.size(step) == 1 and np.any(step):
-        raise InputError(
-            f"{path} holds a discrete-time system (Ts = {np.ravel(step)[0]:g}); convert it to continuous time"
-        )
+    if dt is None and (step := get("TS", "DT")) is not None and np.size(step) == 1:
+        dt = abs(float(np.ravel(step)[0]))
     try:
         if "A" in found:
-            return LTISystem(*_first_order(get, path), solver=solver)
+            return LTISystem(*_first_order(get, path), solver=solver, dt=dt)
         return LTISystem.second_order(*_second_order(get, path), solver=solver)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -130,6 +127,7 @@ def save_mat(path: PathLike, model: LTISystem | ReducedModel) -> None:
         "C": system.C,
         "D": np.zeros((system.outputs, system.inputs)) if system.D is None else system.D,
         "E": system.E,
+        "Ts": system.dt,
     }
     if isinstance(model, ReducedModel):
         variables |= {"state_map": to_host(state_map), "free_order": float(model.free.order), "alpha": model.alpha}

@@ -2,14 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
+from weakref import WeakKeyDictionary
 
-from ..backend import Array
+import numpy as np
+
+from ..backend import Array, to_host
 from ..backend.threads import run_all
 from ..checks import check_range
-from ..equations.scaling import scale_rows, unscale_rows
+from ..equations.scaling import scale_rows
+from ..proof.error_map import ResponseMap, output_map
 from ..proof.expansion import Expansion
+from ..proof.maps import entry_weights, pull_back
 from ..structures import Realisation, Structure
+from ..structures.form import Form, mapped
+from ..structures.time_base import TimeBase
 from .balancing import Balancing, balance
 
 _KEPT_STATE_SETS = 4
@@ -25,34 +32,65 @@ class Source:
 
 
 class Dynamics:
-    """ẋ = A x + B u, y = C x in the structure's scaled coordinates."""
+    """ẋ = A x + B u, y = C x + D u in the structure's scaled coordinates, for a `form` that `base` made."""
 
-    def __init__(self, structure: Structure, B: Array | None, C: Array) -> None:
-        self.structure, self.backend = structure, structure.backend
-        self.C = unscale_rows(C.T, structure.weights).T
-        self.B = None if B is None else structure.input_matrix(B)
+    def __init__(self, structure: Structure, form: Form, base: TimeBase) -> None:
+        self.structure, self.form, self.base = structure, form, base
+        self.backend = backend = structure.backend
+        self._output = (
+            form.C.to(backend) if structure.weights is None else form.C.to(backend).scaled(1 / structure.weights)
+        )
+        self.C, self.D = self._output.mid, None if form.D is None else backend.asarray(form.D.mid)
+        self.B = None if form.B is None else structure.input_matrix(backend.asarray(form.B.mid))
         self.inputs = None if self.B is None else Source(self.B)
-        self._state_sets: list[Source] = []
+        self._state_sets: list[tuple[Array, Source]] = []
+        self._output_maps: WeakKeyDictionary[Expansion, ResponseMap] = WeakKeyDictionary()
         self._realisation: Realisation | None = None
         self._is_observed = False
 
-    def scaled(self, states: Array) -> Array:
-        return scale_rows(states, self.structure.weights)
+    def entered(self, states: Array) -> Array:
+        """The structure's states for the user's."""
+        return scale_rows(mapped(self.form.entry, states), self.structure.weights)
+
+    def pulled(self, rows: Array) -> Array:
+        """Rows that act on the structure's states, as rows that act on the user's."""
+        return mapped(self.form.entry and self.form.entry.T, scale_rows(rows.T, self.structure.weights)).T
+
+    def _own_weights(self) -> np.ndarray:
+        return np.ones(self.structure.order) if self.structure.weights is None else to_host(self.structure.weights)
+
+    @cached_property
+    def state_weights(self) -> Array | None:
+        """Certificates measure the user's states as `state_weights` ∘ x0."""
+        if self.form.entry is None:
+            return self.structure.weights
+        return self.backend.asarray(entry_weights(self.form.entry, self._own_weights()))
+
+    def output_map(self, full: Expansion) -> ResponseMap:
+        """The free response to the user's weighted states."""
+        if self.form.entry is None:
+            return output_map(full)
+        if full not in self._output_maps:
+            before = to_host(self.state_weights)
+            response = output_map(self.structure.from_users_states(full, before))
+            self._output_maps[full] = pull_back(response, self.form.entry, self._own_weights(), before)
+        return self._output_maps[full]
 
     def source(self, states: Array) -> Source:
         """The record for these initial states: the same one whenever their values are the same."""
-        X, xp = self.scaled(states), self.backend.xp
-        for known in self._state_sets:
-            if known.matrix.shape == X.shape and bool(xp.all(known.matrix == X)):
-                return known
-        self._state_sets = [Source(X), *self._state_sets[: _KEPT_STATE_SETS - 1]]
-        return self._state_sets[0]
+        X, xp = self.entered(states), self.backend.xp
+        for known, source in self._state_sets:
+            if known.shape == X.shape and bool(xp.all(known == X)):
+                return source
+        source = Source(self.base.as_input(X, self.structure.times))
+        self._state_sets = [(X, source), *self._state_sets[: _KEPT_STATE_SETS - 1]]
+        return source
 
     @property
     def realisation(self) -> Realisation:
         if self._realisation is None:
             check_range("C", self.C)
-            self._realisation = self.structure.realise(self.C)
+            self._realisation = self.structure.realise(self._output)
         return self._realisation
 
     def prepare(self, *sources: Source) -> None:

@@ -1,5 +1,6 @@
 """The reduced model."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,10 +14,10 @@ from ..backend.linalg import block_diagonal, power_of_two, row_norms, solve
 from ..backend.selection import select
 from ..equations.dense import DensePencil
 from ..equations.matrices import as_dense
-from ..equations.scaling import scale_rows, unscale_rows
 from ..errors import InputError, SingularError
+from ..structures.time_base import Continuous, TimeBase
 from .dynamics import Dynamics
-from .system import LTISystem, require_system, solutions
+from .system import LTISystem, require_same_time, require_system
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,7 @@ class ReducedModel:
             self._forced, self._given = self._free if forced is free else standard_form(forced), (free, forced)
             if forced.B is None:
                 raise InputError("the forced part has no B; pass None for a model with no input")
+            require_same_time(free, forced, ("the free part", "the forced part"))
             if forced.outputs != free.outputs:
                 raise InputError(f"the free part has {free.outputs} outputs but the forced part has {forced.outputs}")
         self._state_map = frozen(checks.dense("state_map", state_map, backend, copy=True))
@@ -92,6 +94,10 @@ class ReducedModel:
         return self._alpha
 
     @property
+    def dt(self) -> float | None:
+        return self._free.dt
+
+    @property
     def info(self) -> ReductionInfo:
         return self._info
 
@@ -114,17 +120,14 @@ class ReducedModel:
             raise InputError(
                 f"V has shape {tuple(V.shape)} and W {tuple(W.shape)}; both need the same 1 to {fom.order} columns"
             )
-        if fom.E is not None:
-            W = backend.asarray(fom.E.T @ to_host(W)) if sp.issparse(fom.E) else fom.E.T @ W
-        dynamics = solutions(fom).dynamics
-        weights = dynamics.structure.weights
-        try:
-            rows = dual_rows(unscale_rows(W, weights).T, scale_rows(V, weights))
-        except SingularError:  # the solver's scaling may not suit these bases
-            rows = unscale_rows(dual_rows(W.T, V).T, weights).T
-        V = scale_rows(V, weights)
-        projection = Projection(rows @ dynamics.structure.times(V), dynamics.C @ V, rows)
-        system, state_map = projection.system(dynamics, fom.D)
+
+        def times(M: Any, X: Array) -> Array:
+            return X if M is None else backend.asarray(M @ to_host(X)) if sp.issparse(M) else M @ X
+
+        rows = _balanced_dual_rows(W, times(fom.E, V))
+        B = None if fom.B is None else rows @ fom.B
+        system = LTISystem(rows @ times(fom.A, V), B, fom.C @ V, fom.D, dt=fom.dt)
+        state_map = times(None if fom.E is None else fom.E.T, rows.T).T
         return cls(system, system if fom.inputs else None, state_map, info=ReductionInfo("projection"))
 
     def to(self, backend: str | Backend) -> "ReducedModel":
@@ -173,6 +176,7 @@ def require_pair(fom: LTISystem, rom: ReducedModel) -> ReducedModel:
     require_system("fom", fom)
     if not isinstance(rom, ReducedModel):
         raise InputError(f"rom must be a ReducedModel, not {type(rom).__name__}; use reduce or ReducedModel(...)")
+    require_same_time(fom, rom.free, ("the full model", "the reduced model"))
     found = (rom.state_map.shape[1], rom.free.outputs, rom.forced.inputs if rom.forced else fom.inputs)
     expected = (fom.order, fom.outputs, fom.inputs)
     for what, theirs, ours in zip(("states", "outputs", "inputs"), found, expected, strict=True):
@@ -203,6 +207,16 @@ def dual_rows(Wt: Array, V: Array) -> Array:
     return solve(overlap, Wt, "WᵀV") / sizes[:, None]
 
 
+def _balanced_dual_rows(W: Array, V: Array) -> Array:
+    """As `dual_rows`, where units make the rows of W large and those of V small."""
+    xp = backend_of(V).xp
+    left, right = (xp.max(abs(M / power_of_two(xp.max(abs(M), axis=0))), axis=1) for M in (W, V))
+    with suppress(SingularError):
+        return dual_rows(W.T, V)
+    scale = power_of_two(xp.sqrt(left)) / power_of_two(xp.sqrt(right))
+    return dual_rows(W.T / scale, V * scale[:, None]) * scale
+
+
 @dataclass(frozen=True)
 class Projection:
     """A reduced pair (A, C), and the rows that take the system's scaled states to its own."""
@@ -211,10 +225,17 @@ class Projection:
     C: Array
     rows: Array
 
-    def system(self, dynamics: Dynamics, D: Array | None) -> tuple[LTISystem, Array]:
-        """The reduced system, and its state map in the user's coordinates."""
+    def system(self, dynamics: Dynamics) -> tuple[LTISystem, Array]:
+        """The reduced system in its stable form, and its state map for the user's states."""
         B = None if dynamics.B is None else self.rows @ dynamics.B
-        return LTISystem(self.A, B, self.C, D), dynamics.scaled(self.rows.T).T
+        return LTISystem(self.A, B, self.C, dynamics.D), dynamics.pulled(self.rows)
+
+
+def restored(system: LTISystem, base: TimeBase) -> LTISystem:
+    """A reduced system in the user's time, from its stable form."""
+    if base == Continuous():
+        return system
+    return LTISystem(*base.restore(system.A, system.B, system.C, system.D), dt=base.dt)
 
 
 def project(dynamics: Dynamics, V: Array, Wt: Array) -> Projection:
@@ -230,10 +251,10 @@ def as_one_system(model: LTISystem | ReducedModel) -> tuple[LTISystem, Array | N
     if forced is free:
         return free, model.state_map
     if forced is None:
-        return LTISystem(free.A, None, free.C), model.state_map
+        return LTISystem(free.A, None, free.C, dt=free.dt), model.state_map
     join = backend.xp.concat
     B = join([backend.zeros(free.order, forced.inputs), forced.B])
-    system = LTISystem(block_diagonal(free.A, forced.A), B, join([free.C, forced.C], axis=1), forced.D)
+    system = LTISystem(block_diagonal(free.A, forced.A), B, join([free.C, forced.C], axis=1), forced.D, dt=free.dt)
     return system, join([model.state_map, backend.zeros(forced.order, model.state_map.shape[1])])
 
 
@@ -244,4 +265,5 @@ def standard_form(system: LTISystem) -> LTISystem:
     backend = system._backend
     E = None if system.E is None else as_dense(system.E, backend)
     pencil = DensePencil(as_dense(system.A, backend), E, "the reduced model", backend.zeros(system.order) + 1.0)
-    return LTISystem(pencil.A, None if system.B is None else pencil.input_matrix(system.B), system.C, system.D)
+    B = None if system.B is None else pencil.input_matrix(system.B)
+    return LTISystem(pencil.A, B, system.C, system.D, dt=system.dt)

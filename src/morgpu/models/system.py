@@ -1,5 +1,6 @@
 """The linear time-invariant system."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -7,20 +8,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import checks
-from ..backend import HOST, Array, Backend
+from ..backend import HOST, Array, Backend, backend_of
 from ..backend.arrays import frozen, guarded
 from ..backend.linalg import norm
 from ..backend.selection import select
 from ..equations.matrices import as_sparse
 from ..errors import InputError
 from ..structures.choice import check_solver
+from ..structures.form import Form, mapped
 from .solutions import Solutions
 
 
 class LTISystem:
-    """E ẋ = A x + B u, y = C x + D u, in continuous time.
+    """E ẋ = A x + B u, y = C x + D u; with a sampling time `dt`, E x[k+1] = A x[k] + B u[k].
 
-    A and E may be dense or SciPy sparse; B, D and E may be None. The matrices are copied as
+    A and E may be dense or SciPy sparse; B, D and E may be None, and E singular. The matrices are copied as
     float64 and cannot be changed afterwards, since Gramians and factorisations are computed once.
 
     `solver` is "dense" (the sign iteration), "sparse" (low-rank ADI) or "auto", which takes the
@@ -30,8 +32,10 @@ class LTISystem:
     LTISystem(order=2, inputs=1, outputs=1, dense, on numpy)
     """
 
-    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, *, solver: str = "auto") -> None:
-        self._build((A, B, C, D, E), checks.place_of(A, B, C, D, E), check_solver(solver))
+    def __init__(
+        self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, *, solver: str = "auto", dt: float | None = None
+    ) -> None:
+        self._build((A, B, C, D, E), checks.place_of(A, B, C, D, E), check_solver(solver), checks.sampling_time(dt))
 
     @classmethod
     def second_order(
@@ -69,16 +73,16 @@ class LTISystem:
         A, E = sp.block_array([[None, identity], [-K, -G]]), sp.block_diag([identity, as_sparse(M)])
         return cls(A, B, C, D, E, solver=solver)
 
-    def _build(self, matrices: tuple[Any, ...], backend: Backend, solver: str) -> None:
+    def _build(self, matrices: tuple[Any, ...], backend: Backend, solver: str, dt: float | None = None) -> None:
         A, B, C, D, E = matrices
-        self._backend, self._solver = backend, solver
+        self._backend, self._solver, self._dt = backend, solver, dt
         self._A = checks.square("A", A, backend, copy=True)
         self._E = None if E is None else checks.square("E", E, backend, self.order, copy=True)
         self._B = _input_matrix(B, backend, self.order)
         self._C = _output_matrix(C, backend, self.order)
         self._D = _feedthrough(D, backend, (self.outputs, self.inputs))
         self._A, self._B, self._C, self._D, self._E = map(frozen, (self._A, self._B, self._C, self._D, self._E))
-        self._solutions = Solutions(self._A, self._B, self._C, self._E, backend, solver)
+        self._solutions = Solutions(given_form(self), dt, backend, solver)
 
     @property
     def A(self) -> Any:
@@ -101,6 +105,11 @@ class LTISystem:
         return guarded(self._E)
 
     @property
+    def dt(self) -> float | None:
+        """The sampling time, or None in continuous time."""
+        return self._dt
+
+    @property
     def order(self) -> int:
         return int(self._A.shape[0])
 
@@ -112,13 +121,24 @@ class LTISystem:
     def outputs(self) -> int:
         return int(self._C.shape[0])
 
+    def consistent(self, X: Any) -> Array:
+        """The states that the free response starts from: X itself for a regular E, else X after its jump at time 0.
+
+        >>> LTISystem([[-1, 0], [1, -1]], None, [0, 1], E=[[1, 0], [0, 0]]).consistent([2, 7])
+        array([2., 2.])
+        """
+        X, form = checks.real_array("states", X), self._solutions.dynamics.form
+        states = checks.columns("states", X, backend_of(X), self.order, copy=True)
+        states = mapped(form.exit, mapped(form.entry, states))
+        return states[:, 0] if X.ndim == 1 else states
+
     def to(self, backend: str | Backend) -> "LTISystem":
         """This system on "numpy", "cupy", "torch" or "auto". Sparse matrices stay SciPy matrices."""
         target = select(backend)
         if target == self._backend:
             return self
         moved = object.__new__(LTISystem)
-        moved._build((self._A, self._B, self._C, self._D, self._E), target, self._solver)
+        moved._build((self._A, self._B, self._C, self._D, self._E), target, self._solver, self._dt)
         return moved
 
     @cached_property
@@ -132,13 +152,14 @@ class LTISystem:
         return np.array(marks)
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return (self.A, self.B, self.C, self.D, self.E), self._backend, self._solver
+        return (self.A, self.B, self.C, self.D, self.E), self._backend, self._solver, self._dt
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._build(*state)
 
     def __repr__(self) -> str:
         storage = ("sparse" if sp.issparse(self.A) else "dense") + ("" if self.E is None else ", with E")
+        storage += "" if self.dt is None else f", dt={self.dt:g}"
         sizes = f"order={self.order}, inputs={self.inputs}, outputs={self.outputs}"
         return f"LTISystem({sizes}, {storage}, on {self._backend.name})"
 
@@ -146,6 +167,18 @@ class LTISystem:
 def home(system: LTISystem) -> Backend:
     """Where the system's dense matrices live."""
     return system._backend
+
+
+def given_form(system: LTISystem) -> Form:
+    return Form.of(system._A, system._B, system._C, system._D, system._E)
+
+
+def require_same_time(first: LTISystem, second: LTISystem, names: tuple[str, str]) -> None:
+    if not math.isclose(first.dt or 0.0, second.dt or 0.0, rel_tol=1e-12):
+        times = [
+            "is in continuous time" if s.dt is None else f"has the sampling time {s.dt:g}" for s in (first, second)
+        ]
+        raise InputError(f"{names[0]} {times[0]}, but {names[1]} {times[1]}; give both the same dt")
 
 
 def fingerprint(system: LTISystem) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +17,7 @@ from .basis import ChainBasis
 from .decay import Decay
 from .expansion import Expansion
 from .rounding import SAFETY, Ball, accurate_sum, gamma, orthogonality_defect
-from .sparse_rounding import ADDITIONS, AccurateProduct, product_rounding
+from .sparse_rounding import ADDITIONS, AccurateProduct, product_rounding, radius_effect
 
 
 def step_gain(shift: complex) -> float:
@@ -44,17 +44,23 @@ class AdiCheck:
     Residuals are measured with their entries divided by the run's weights.
     """
 
-    def __init__(self, pencil: SparsePencil, run: Adi, C: Array) -> None:
+    def __init__(self, pencil: SparsePencil, radii: tuple[Any, Any], run: Adi, C: Ball) -> None:
+        """The exact A and E are within `radii` of the pencil's."""
         self._pencil, self._run, backend = pencil, run, pencil.backend
         weights = np.ones(pencil.order) if run.weights is None else to_host(run.weights)
         unweigh = sp.diags_array(1 / weights)
-        self._rounding = [
-            backend.asarray(product_rounding(M)) for M in (pencil.A @ unweigh, pencil.E @ unweigh, pencil.E)
+        pairs = [
+            (pencil.A @ unweigh, radii[0] @ unweigh),
+            (pencil.E @ unweigh, radii[1] @ unweigh),
+            (pencil.E, radii[1]),
         ]
+        self._rounding = [backend.asarray(product_rounding(M) + radius_effect(radius)) for M, radius in pairs]
+        self._inexact = backend.asarray(radius_effect(pairs[0][1])) if radii[0].nnz else None
         self._accurate = AccurateProduct(pencil.split_transpose, weights, backend) if run.is_refined else None
         self._skew = orthogonality_defect(run.directions)
         start = accurate_sum(
-            (Ball(-run.directions), Ball(run.unweighted(run.R).T)), start=Ball(run.unweighted(C.T).T / run.scale)
+            (Ball(-run.directions), Ball(run.unweighted(run.R).T)),
+            start=C.scaled(backend.asarray(1 / weights) / run.scale),
         )
         self.residual = start.norm() + self._skew * run.residual
         self._factor_error = 0.0
@@ -83,6 +89,8 @@ class AdiCheck:
         else:
             products, errors = map(list, zip(*map(self._accurate, part.solved, part.corrections), strict=True))
             product, product_error = size(*map(unweighted, products)), math.hypot(*errors)
+            if self._inexact is not None:
+                product_error += size(*(Y * self._inexact for Y in part.solved))
         rows_error = factor_error = 0.0
         if pencil.has_mass or self._accurate is not None:
             rows_error = size(*(Y * mass for Y in part.solved))

@@ -69,8 +69,9 @@ def diagonal_below(S: SparseBall, guess: np.ndarray | None = None, *, sharp: boo
             # A matrix within the radius is at least −diag(radius v / v), for any v > 0.
             v = proposal**-0.5
             lost = SAFETY * (radius @ v / v + gamma(2) * (mid.diagonal() + proposal))
-            if (lost < proposal / 2).all():
-                lost += _distance_from_semidefinite(mid - sp.diags_array(proposal))
+            if not (lost < proposal / 2).all():
+                continue
+            lost += _distance_from_semidefinite(mid - sp.diags_array(proposal))
             if (lost < 0.75 * proposal).all():
                 return np.asarray((proposal - lost) / scale**2 / SAFETY)
     return found
@@ -78,7 +79,7 @@ def diagonal_below(S: SparseBall, guess: np.ndarray | None = None, *, sharp: boo
 
 def smallest_eigenvalue(S: Any) -> float:
     """μ > 0 with the symmetric part of the sparse S at least μI, or 0 where none is found."""
-    found = diagonal_below(SparseBall(S, 0 * S).doubled_part(1))
+    found = diagonal_below(SparseBall.of(S).doubled_part(1))
     return 0.0 if found is None else float(found.min()) / 2
 
 

@@ -9,7 +9,7 @@ from ..backend import Array, backend_of
 from ..backend.linalg import block_diagonal, norm, safe_row_norms
 from ..equations.rows import panels, stacked_product
 from .allowance import Allowance
-from .basis import Channel, empty_basis
+from .basis import Basis, Channel, empty_basis
 from .comparison import Comparison, compare
 from .energy_norm import EnergyAllowance
 from .expansion import Expansion
@@ -62,19 +62,19 @@ def output_map(full: Expansion) -> ResponseMap:
     return ResponseMap(mixing, [rows], full.allowance, lambda: basis.channels(empty_basis(basis)), _FULL, full.energy)
 
 
-def error_map(full: Expansion, A: Ball, C: Array, state_map: Array) -> ResponseMap:
-    """The full model's free response less C e^{At} state_map x0: F = [W − X state_map; W₂ state_map]."""
-    output, own = output_map(full), full.allowance.worst()
-    more_rows = full.energy is not None  # smooth states are small for all the rows, and not in norm
+def error_map(basis: Basis, output: ResponseMap, A: Ball, C: Ball, state_map: Array) -> ResponseMap:
+    """The `output` in this basis less C e^{At} state_map x0: F = [W − X state_map; W₂ state_map]."""
+    own, energy = output.allowance.worst(), output.energy
+    more_rows = energy is not None  # smooth states are small for all the rows, and not in norm
 
     def judge(reduced: Comparison) -> tuple[float, ResponseMap]:
         M = state_map * reduced.weights[:, None]
         coefficients = block_diagonal(output.coefficients, reduced.rest.factor.rows)
         coefficients[: reduced.X.mid.shape[0], output.coefficients.shape[1] :] = -reduced.X.mid
-        allowance = (full.allowance + reduced.allowance().after(M).compact(more_rows)).compact(more_rows)
+        allowance = (output.allowance + reduced.allowance().after(M).compact(more_rows)).compact(more_rows)
         worst = allowance.worst()
-        cause = _REDUCED if worst > 2 * (own + (full.energy.worst if full.energy else 0.0)) else _FULL
-        channels = partial(full.basis.channels, reduced.rest.basis)
-        return worst, ResponseMap(coefficients, [*output.blocks, M], allowance, channels, cause, full.energy)
+        cause = _REDUCED if worst > 2 * (own + (energy.worst if energy else 0.0)) else _FULL
+        channels = partial(basis.channels, reduced.rest.basis)
+        return worst, ResponseMap(coefficients, [*output.blocks, M], allowance, channels, cause, energy)
 
-    return compare(full.basis, A, Ball(C), judge, 4 * own)
+    return compare(basis, A, C, judge, 4 * own)

@@ -1,7 +1,8 @@
 """Responses on a finite interval (Lemmas 20 and 21). The basis is small, so this runs on the host."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -25,20 +26,26 @@ _CAUSE = "the horizon spans so many of the model's fastest time scales that the 
 class Flow:
     """Φ = e^{Sh} to within `error`, for a step h that doubles. It is held as Φ − I, which keeps the slow modes.
 
-    Each doubling doubles the error, so a stiff S needs the extended precision.
+    Each doubling doubles the error, so a stiff S needs the extended precision. `size` bounds ‖Φ‖.
     """
 
-    def __init__(self, Sh: Extended) -> None:
-        self._identity = np.eye(len(Sh.high))
-        series, coefficient = Sh, 1
+    def __init__(self, increment: Extended, error: float) -> None:
+        self._identity = np.eye(len(increment.high))
+        self._set(increment, error)
+
+    @staticmethod
+    def exponential(Sh: Extended) -> "Flow":
+        series, coefficient, identity = Sh, 1, np.eye(len(Sh.high))
         for k in range(_FLOW_TERMS, 1, -1):  # Horner's scheme, times _FLOW_TERMS! so that its coefficients are exact
             coefficient *= k
-            series = Sh @ (series + Extended.of(coefficient * self._identity))
+            series = Sh @ (series + Extended.of(coefficient * identity))
         truncation = 2 * _FIRST_STEP ** (_FLOW_TERMS + 1) / math.factorial(_FLOW_TERMS + 1)
-        self._set(series.times(Fraction(1, coefficient)), truncation)
+        return Flow(series.times(Fraction(1, coefficient)), truncation)
 
     def _set(self, increment: Extended, error: float) -> None:
         self._increment, self.error = increment.center(), SAFETY * (error + increment.low.error())
+        flow = self.matrix()
+        self.size = spectral_norm(flow.mid) + flow.error() + self.error
 
     def after(self, L: np.ndarray) -> tuple[np.ndarray, float]:
         """L Φ, and a bound on the norm of its error."""
@@ -52,45 +59,51 @@ class Flow:
 
     def double(self) -> None:
         """Φ² − Φ̃² = Φ̃Δ + ΔΦ̃ + Δ² for the error Δ = Φ − Φ̃."""
-        M, flow = self._increment, self.matrix()
-        self._set(M @ M + M.scaled(2.0), self.error * (2 * (spectral_norm(flow.mid) + flow.error()) + self.error))
+        M = self._increment
+        self._set(M @ M + M.scaled(2.0), 2 * self.error * self.size)
 
 
-class FiniteGramian:
-    """L with | ‖G e^{St} w‖ on [0, h] − ‖L w‖ | ≤ `error` ‖w‖, for a step h that doubles. Nothing is subtracted."""
+@dataclass(frozen=True)
+class Span:
+    """‖L w‖ is within `absolute` ‖w‖, and a share `relative`, of the norm of the response from w on some interval."""
 
-    def __init__(self, S: Extended, G: np.ndarray, step: float) -> None:
-        unit = unit_scale(np.asarray(step))
-        exact = S.scaled(unit).times(Fraction(step / unit))
-        self.step, self.flow, Sh = step, Flow(exact), exact.ball()
-        powers = [Ball(G).times(math.sqrt(step), 1)]
-        for k in range(1, _TERMS):
-            powers.append((powers[-1] @ Sh).times(1 / k, 1))
-        taylor = Ball(np.stack([M.mid.ravel() for M in powers]), np.stack([M.radii().ravel() for M in powers]))
-        L = (_legendre_moments() @ taylor).reshaped(_TERMS * len(G), len(S.high))
-        truncation = 2 * powers[0].norm() * _FIRST_STEP**_TERMS / math.factorial(_TERMS)
-        self._absolute, self._relative = L.error() + truncation, 0.0
-        self._shorten(L.mid)
+    L: np.ndarray
+    absolute: float
+    relative: float = 0.0
 
-    @property
-    def error(self) -> float:
-        return SAFETY * (self._absolute + self._relative)
+    def followed_by(self, later: "Span", flow: Flow) -> "Span":
+        """This interval, over which `flow` moves the state, and then another. Nothing is subtracted."""
+        rows, error = flow.after(later.L)
+        absolute = SAFETY * (math.hypot(self.absolute, later.absolute * flow.size) + error)
+        return Span(np.vstack([self.L, rows]), absolute, max(self.relative, later.relative)).shortened()
 
-    def double(self) -> None:
-        """The response on [h, 2h] is that of Φw on [0, h]."""
-        later, error = self.flow.after(self.factor)
-        self._absolute = SAFETY * (math.sqrt(2) * self._absolute + error)
-        self._shorten(np.vstack([self.factor, later]))
-        self.flow.double()
-        self.step *= 2
-
-    def _shorten(self, L: np.ndarray) -> None:
-        Q, R, _ = scipy.linalg.qr(L, mode="economic", pivoting=True, check_finite=False)
+    def shortened(self) -> "Span":
+        Q, R, _ = scipy.linalg.qr(self.L, mode="economic", pivoting=True, check_finite=False)
         sizes = np.abs(np.diagonal(R))
-        rotation = rotate(L, Q[:, : max(1, int((sizes > EPS * sizes[0]).sum()))], accurate=False)
-        self.factor = rotation.rotated
-        self._absolute += rotation.residual.norm()
-        self._relative += 2 * rotation.defect
+        rotation = rotate(self.L, Q[:, : max(1, int((sizes > EPS * sizes[0]).sum()))], accurate=False)
+        return Span(rotation.rotated, self.absolute + rotation.residual.norm(), self.relative + 2 * rotation.defect)
+
+    def error(self, largest: float) -> float:
+        """The whole error for a unit state, whose response is at most `largest`."""
+        return SAFETY * (self.absolute + self.relative * largest)
+
+
+def first_span(S: Extended, G: np.ndarray, step: float) -> tuple[Span, Flow]:
+    """For G e^{St} on [0, step], where ‖S‖ step ≤ 1/16."""
+    unit = unit_scale(np.asarray(step))
+    exact = S.scaled(unit).times(Fraction(step / unit))
+    powers, Sh = [Ball(G).times(math.sqrt(step), 1)], exact.ball()
+    for k in range(1, _TERMS):
+        powers.append((powers[-1] @ Sh).times(1 / k, 1))
+    taylor = Ball(np.stack([M.mid.ravel() for M in powers]), np.stack([M.radii().ravel() for M in powers]))
+    L = (_legendre_moments() @ taylor).reshaped(_TERMS * len(G), len(S.high))
+    truncation = 2 * powers[0].norm() * _FIRST_STEP**_TERMS / math.factorial(_TERMS)
+    return Span(L.mid, L.error() + truncation).shortened(), Flow.exponential(exact)
+
+
+def halvings(S: Extended, length: float) -> int:
+    """How often `length` must be halved for `first_span`."""
+    return max(0, math.ceil(math.log2(SAFETY * S.ball().norm() / _FIRST_STEP + UNIT**8) + math.log2(length)))
 
 
 def _legendre_moments() -> Ball:
@@ -100,29 +113,43 @@ def _legendre_moments() -> Ball:
     return Ball(ratio.astype(float)).times(np.sqrt(2.0 * k + 1), 2)
 
 
-def on_horizon(response: ResponseMap, horizon: float) -> ResponseMap:
-    """The map whose norm is that of the response on [0, horizon]. The allowance holds there as for all time."""
+def amplification(exponent: float) -> float:
+    """A bound on e^exponent."""
+    return SAFETY * math.exp(exponent) if exponent else 1.0
+
+
+# From a channel, and a test of whether all that follows a flow is negligible: its span, and the error for a unit state.
+Restriction = Callable[[Channel, Callable[[Flow, float], bool]], tuple[np.ndarray, float]]
+
+
+def by_channel(response: ResponseMap, growth: float, restrict: Restriction) -> ResponseMap:
+    """The map on a finite interval, over which undoing the damping multiplies the allowance by at most `growth`."""
+    if growth > 1:
+        response = replace(
+            response, allowance=response.allowance * growth, energy=response.energy and response.energy * growth
+        )
     if response.coefficients.shape[0] == 0:
         return response
     backend, coefficients, size = backend_of(response.coefficients), to_host(response.coefficients), response.norm()
 
     def restricted(channel: Channel) -> tuple[np.ndarray, float]:
         """The channel's coefficients, and their share of the allowance."""
-        S, start = channel.S.to(HOST), Ball(coefficients[channel.states])
-        require_memory(400 * len(S.high) ** 2, "a finite horizon for a model of this order", "leave the horizon out")
-        doublings = max(0, math.ceil(math.log2(SAFETY * S.ball().norm() / _FIRST_STEP + UNIT**8) + math.log2(horizon)))
-        gramian, later = FiniteGramian(S, to_host(channel.G), math.ldexp(horizon, -doublings)), 0.0
-        for done in range(doublings):
-            # What comes after the step h is at most ‖Φw‖. Once that is lost in the errors, so is the horizon.
-            if done % 4 == 0:
-                left = response.size_with(backend.asarray((gramian.flow.matrix() @ start).magnitude()))
-                if left <= max(response.allowance.scalar / 8, (gramian.error + gramian.flow.error) * size):
-                    later = left + gramian.flow.error * size
-                    break
-            gramian.double()
-        product = Ball(gramian.factor) @ start
-        error = (gramian.error + 2 * channel.output_error * math.sqrt(gramian.step)) * size
-        return product.mid, later + error + response.size_with(backend.asarray(product.radii()))
+        start, later = Ball(coefficients[channel.states]), 0.0
+        require_memory(400 * len(start.mid) ** 2, "a finite horizon for a model of this order", "leave the horizon out")
+
+        def is_over(flow: Flow, error: float) -> bool:
+            """What comes after the step is at most ‖Φw‖. Once that is lost in the errors, so is the horizon."""
+            nonlocal later
+            if growth > 1:
+                return False
+            left = response.size_with(backend.asarray((flow.matrix() @ start).magnitude()))
+            if negligible := left <= max(response.allowance.scalar / 8, (error + flow.error) * size):
+                later = left + flow.error * size
+            return negligible
+
+        L, error = restrict(replace(channel, S=channel.S.to(HOST), G=to_host(channel.G)), is_over)
+        product = Ball(L) @ start
+        return product.mid, later + error * size + response.size_with(backend.asarray(product.radii()))
 
     with single_threaded(len(coefficients) < 2000):
         parts = [restricted(channel) for channel in response.channels() if len(channel.states) and channel.G.shape[0]]
@@ -132,3 +159,22 @@ def on_horizon(response: ResponseMap, horizon: float) -> ResponseMap:
     return replace(
         response.allowing(SAFETY * math.hypot(*errors), _CAUSE), coefficients=backend.asarray(np.vstack(rows))
     )
+
+
+def on_horizon(response: ResponseMap, horizon: float, rate: float) -> ResponseMap:
+    """The map whose norm is that of e^{rate t} times the response, on [0, horizon] (Lemma 27)."""
+    growth = amplification(rate * horizon)
+
+    def restrict(channel: Channel, is_over: Callable[[Flow, float], bool]) -> tuple[np.ndarray, float]:
+        S = channel.S + Extended.of(rate * np.eye(len(channel.states)))
+        doublings = halvings(S, horizon)
+        step = math.ldexp(horizon, -doublings)
+        span, flow = first_span(S, channel.G, step)
+        for done in range(doublings):
+            if done % 4 == 0 and is_over(flow, span.error(1.0)):
+                break
+            span, step = span.followed_by(span, flow), 2 * step
+            flow.double()
+        return span.L, span.error(growth) + 2 * growth * channel.output_error * math.sqrt(step)
+
+    return by_channel(response, growth, restrict)

@@ -7,17 +7,19 @@ from .extended import Extended
 from .rounding import SAFETY, Ball, accurate_sum
 
 
-def enclose_solution(mass: DenseMass, B: Ball, X: Array) -> Ball:
-    """A ball about X that holds E⁻¹B.
+def enclose_solution(mass: DenseMass, B: Ball, X: Array, radius: Array | None = None) -> Ball:
+    """A ball about X that holds E⁻¹B, for every E within `radius` of the mass matrix.
 
     With an approximate inverse R, the error is e = R (B − E X) + (I − R E) e. If ‖I − RE‖∞ < 1, this
     bounds each column of e, and putting that bound back in gives one for each entry.
     """
     backend, R = backend_of(X), Ball(mass.inverse)
     xp = backend.xp
+    B = B.widened(None if radius is None else radius @ abs(X))
     pairs = ((Ball(left), Ball(right)) for left, right in mass.negated_product(X * mass.columns))
     first = (R @ accurate_sum(*pairs, start=B.scaled(1 / mass.rows))).magnitude()
-    contraction = (Ball(backend.eye(X.shape[0])) - R @ Ball(mass.scaled)).magnitude()
+    scaled = Ball(mass.scaled, None if radius is None else radius / mass.rows / mass.columns.T)
+    contraction = (Ball(backend.eye(X.shape[0])) - R @ scaled).magnitude()
     sums = SAFETY * xp.sum(contraction, axis=1, keepdims=True)
     if not (rate := largest(sums)) < 0.9:
         raise singular_mass()
@@ -25,13 +27,13 @@ def enclose_solution(mass: DenseMass, B: Ball, X: Array) -> Ball:
     return Ball(X, SAFETY * (first + contraction @ error) / mass.columns)
 
 
-def solve_with_error(mass: DenseMass | None, B: Array) -> Ball:
+def solve_with_error(mass: DenseMass | None, B: Ball, radius: Array | None = None) -> Ball:
     """E⁻¹B, where no `mass` means E = I."""
-    return Ball(B) if mass is None or B.shape[1] == 0 else enclose_solution(mass, Ball(B), mass.solve(B))
+    return B if mass is None or B.mid.shape[1] == 0 else enclose_solution(mass, B, mass.solve(B.mid), radius)
 
 
-def extended_solution(mass: DenseMass, B: Array, X: Array) -> Extended:
+def extended_solution(mass: DenseMass, B: Ball, X: Array, radius: Array | None) -> Extended:
     """E⁻¹B as X and an enclosure of its error."""
     product = Extended.of(mass.scaled) @ Extended.of(X * mass.columns)
-    residual = (Extended.of(B) - product.scaled(mass.rows)).ball()
-    return Extended(X, enclose_solution(mass, residual, mass.solve(residual.mid)))
+    residual = (Extended.of(B) - product.scaled(mass.rows)).ball().widened(None if radius is None else radius @ abs(X))
+    return Extended(X, solve_with_error(mass, residual, radius))

@@ -3,7 +3,7 @@
 The poles of a basis are rounded, so it misses a little of the response, which a second basis then holds.
 """
 
-from ..backend import Array, backend_of
+from ..backend import backend_of
 from ..backend.linalg import block_diagonal
 from ..equations.rows import Factor
 from ..equations.sign import SignIteration
@@ -16,9 +16,9 @@ from .rounding import Ball
 _CORRECTIONS = 2
 
 
-def refine_expansion(first: Expansion[DenseBasis], A: Extended, C: Array, sign: SignIteration) -> Expansion | None:
+def refine_expansion(first: Expansion[DenseBasis], A: Extended, C: Ball, sign: SignIteration) -> Expansion | None:
     """Project the response on the basis of `first`, expand what is left, and check the two together."""
-    xp, basis, output = backend_of(C).xp, first.basis, Extended.of(C)
+    xp, basis, output = backend_of(C.mid).xp, first.basis, Extended.of(C)
     X, G = Extended.of(first.factor.rows), Extended.of(basis.G.mid)
     for _ in range(_CORRECTIONS):
         residual = (basis.exact_S.center().T @ X + X @ A.center() + G.T @ output).high

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from ..backend import Array, Backend, backend_of
 from ..backend.linalg import norm, norm_from_sums, row_norms, unit_scale
@@ -67,6 +68,9 @@ class Ball:
     def reshaped(self, *shape: int) -> "Ball":
         xp = backend_of(self.mid).xp
         return Ball(xp.reshape(self.mid, shape), None if self.radius is None else xp.reshape(self.radius, shape))
+
+    def part(self, rows: Any = slice(None), columns: Any = slice(None)) -> "Ball":
+        return Ball(self.mid[rows, :][:, columns], None if self.radius is None else self.radius[rows, :][:, columns])
 
     def row(self, i: int) -> "Ball":
         return Ball(self.mid[i : i + 1, :], None if self.radius is None else self.radius[i : i + 1, :])

@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..backend import HOST, Array, Backend
-from ..backend.linalg import norm
+from ..backend import HOST, Backend
 from ..equations.adi import Adi
 from ..equations.energy import Energy
 from ..equations.sparse import SparsePencil
 from ..equations.spectrum import norm_bound
 from .allowance import Allowance
 from .decay import UniformDecay
-from .definiteness import diagonal_below, smallest_eigenvalue
+from .definiteness import diagonal_below
 from .energy_norm import EnergyAllowance
 from .rounding import SAFETY, Ball, gamma
-from .sparse_rounding import SparseBall, product_rounding, sparse_product
+from .sparse_rounding import SparseBall
 
 _EVEN = 64  # weights that differ by less are not worth carrying
 _PROBES = 6
@@ -30,8 +29,11 @@ class EnergyDecay:
 
     proved = True
 
-    def __init__(self, P: SparseBall, rate: float, weights: np.ndarray, backend: Backend) -> None:
-        self._P, self._rate, self._weights = P, rate, weights
+    def __init__(
+        self, P: SparseBall, rate: float, weights: np.ndarray, backend: Backend, T: list[Any], extra: float
+    ) -> None:
+        """xᵀPx is xᵀTᵀE x for the sum of the terms `T`, and at most `extra` ‖x‖² more."""
+        self._P, self._rate, self._weights, self._T, self._extra = P, rate, weights, T, extra
         self.weights = None if (weights == 1).all() else backend.asarray(weights)
         self.l2 = SAFETY * math.sqrt(norm_bound(abs(P.mid) + P.radius)) / math.sqrt(rate)
 
@@ -39,25 +41,30 @@ class EnergyDecay:
         """The sharper bound on (∫‖weights ∘ x‖² dt)^½ that `l2` comes from."""
         return EnergyAllowance(sp.csr_array(self._P.mid), norm_bound(self._P.radius), 1 / math.sqrt(self._rate))
 
+    def l2_from(self, start: SparseBall) -> float:
+        """κ for the initial states with E x = start z and ‖x‖ ≤ ‖z‖, in terms of ‖z‖: their xᵀTᵀE x is xᵀTᵀ start z."""
+        size = sum(norm_bound(SparseBall.of(T.T).after(start).magnitude()) for T in self._T)
+        return SAFETY * math.sqrt((size + self._extra) / self._rate)
+
     def l1(self, good_enough: float) -> Allowance:
         return Allowance(2 * self.l2**2)
 
     def input_gain(self, B: Ball) -> float:
         """V̇ ≤ −rate ‖weights ∘ x‖² + 2 xᵀPBu."""
-        (mid, radius), B = self._P, B.to(HOST)
+        mid, radius, B = self._P.mid, self._P.radius, B.to(HOST)
         terms = int(np.diff(sp.csr_array(mid).indptr).max())
         error = abs(mid) @ (gamma(terms) * np.abs(B.mid) + B.radii()) + radius @ B.magnitude()
         return SAFETY * 2 * Ball(mid @ B.mid, error).scaled(1 / self._weights[:, None]).norm() / self._rate
 
 
-def energy_decay(pencil: SparsePencil, energy: Energy) -> EnergyDecay | None:
+def energy_decay(A: SparseBall, E: SparseBall, energy: Energy, backend: Backend) -> EnergyDecay | None:
     """Lemma 14, with P and Ω/2 the symmetric and the skew part of TᵀE, and Q/2 and N/2 those of −TᵀA."""
     with np.errstate(all="ignore"):
-        Q, N = _parts(energy, -pencil.A)
+        Q, N = _parts(energy, -A)
         if (least := diagonal_below(Q, energy.slow_mode)) is None:
             return None
-        doubled, omega = _parts(energy, pencil.E)
-        P, loss = doubled.scaled(0.5), 0.0
+        doubled, omega = _parts(energy, E)
+        P, loss, tau = doubled.scaled(0.5), 0.0, 0.0
         if (least_stored := diagonal_below(P, sharp=omega.nnz > 0)) is None:
             return None
         if omega.nnz:  # E is symmetric only up to rounding. A trace of xᵀQx in the function absorbs that.
@@ -69,22 +76,18 @@ def energy_decay(pencil: SparsePencil, energy: Energy) -> EnergyDecay | None:
             return None
         weights = np.ldexp(1.0, np.frexp(np.sqrt(least / least.min()))[1] - 1)  # the powers of two below
         weights = weights if weights.max() > _EVEN else np.ones_like(weights)
-        decay = EnergyDecay(P, (1 - loss) * float(least.min()) / SAFETY, weights, pencil.backend)
+        rate, extra = (1 - loss) * float(least.min()) / SAFETY, tau and tau * norm_bound(Q.magnitude())
+        decay = EnergyDecay(P, rate, weights, backend, energy.terms, extra)
     return decay if 0 < decay.l2 < math.inf else None
 
 
-def _parts(energy: Energy, M: Any) -> tuple[SparseBall, Any]:
+def _parts(energy: Energy, M: SparseBall) -> tuple[SparseBall, Any]:
     """TᵀM + MᵀT, and a bound on |TᵀM − MᵀT|, whose diagonal is zero."""
-    products = [sparse_product(T.T, M) for T in energy.terms]
+    products = [SparseBall.of(T.T).after(M) for T in energy.terms]
     symmetric, skew = (reduce(SparseBall.plus, (ball.doubled_part(sign) for ball in products)) for sign in (1, -1))
     upper = sp.csr_array(sp.triu(abs(skew.mid) + skew.radius, k=1))
     upper.eliminate_zeros()
     return symmetric, upper + upper.T
-
-
-def least_mass(pencil: SparsePencil) -> float:
-    """μ with ‖E x‖ ≥ μ‖x‖, if E has a definite symmetric part up to the signs of its rows; else 0."""
-    return smallest_eigenvalue(sp.diags_array(np.sign(pencil.E.diagonal())) @ pencil.E)
 
 
 def probed_decay(pencil: SparsePencil) -> UniformDecay:
@@ -98,9 +101,3 @@ def probed_decay(pencil: SparsePencil) -> UniformDecay:
     run.run(_CONFIDENCE / 10 / run.scale)
     contraction = (run.residual + run.dropped) * run.scale / _CONFIDENCE
     return UniformDecay(run.size * run.scale / _CONFIDENCE / math.sqrt(1 - min(contraction, 0.9) ** 2), proved=False)
-
-
-def mass_solve_error(pencil: SparsePencil, B: Array, X: Array, inverse_norm: float) -> float:
-    """A bound on ‖X − E⁻¹B‖, given one on ‖E⁻¹‖."""
-    rounding = pencil.backend.asarray(product_rounding(pencil.E.T.tocsr()))
-    return inverse_norm * ((Ball(B) - Ball(pencil.mass(X))).norm() + SAFETY * norm(X * rounding))

@@ -55,9 +55,7 @@ def truncation(dynamics: Dynamics, balancing: Balancing, order: int) -> Projecti
     return Projection(Wt @ realisation.times(V), realisation.C @ V, realisation.leave(Wt))
 
 
-def singular_perturbation(
-    dynamics: Dynamics, balancing: Balancing, order: int, D: Array | None
-) -> tuple[LTISystem, Array]:
+def singular_perturbation(dynamics: Dynamics, balancing: Balancing, order: int) -> tuple[LTISystem, Array]:
     """The system whose truncated states are at rest, and its state map.
 
     It is the truncation of the reciprocal system G(1/s), so the truncated states are never needed
@@ -69,5 +67,5 @@ def singular_perturbation(
     A = inv(Wt @ solved, "the truncated reciprocal model")
     C = realisation.C @ solved @ A
     feedthrough = C @ resting - dynamics.C @ dynamics.structure.resolve(0j, dynamics.B, None)[0]
-    system = LTISystem(A, A @ resting, C, feedthrough if D is None else D + feedthrough)
-    return system, dynamics.scaled(realisation.leave(Wt).T).T
+    system = LTISystem(A, A @ resting, C, feedthrough if dynamics.D is None else dynamics.D + feedthrough)
+    return system, dynamics.pulled(realisation.leave(Wt))

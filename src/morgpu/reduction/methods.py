@@ -10,7 +10,7 @@ from ..equations.stability import require_stable
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel, ReductionInfo
 from ..models.dynamics import Dynamics, Source
-from ..models.reduced import with_provenance
+from ..models.reduced import restored, with_provenance
 from ..models.system import fingerprint, home, require_system, solutions
 from .balanced import alpha, choose_order, singular_perturbation, truncation
 from .interpolation import interpolate
@@ -23,6 +23,8 @@ log = logging.getLogger("morgpu")
 
 @dataclass(frozen=True)
 class Part:
+    """A reduced system in its stable form."""
+
     system: LTISystem
     state_map: Array
     alpha: float | None
@@ -36,6 +38,7 @@ def reduce(
     order: int | tuple[int, int] | None = None,
     tol: float | None = None,
     initial_states: Any = None,
+    horizon: float | None = None,
 ) -> ReducedModel:
     """Reduce `fom`, trained on the columns X0 of `initial_states`.
 
@@ -45,6 +48,7 @@ def reduce(
 
     Give `order` or `tol`. For the split methods `order` is (forced, free), or one number shared
     evenly. `tol` takes, for each part, the least order n with 2 Σ_{i>n} σᵢ ≤ tol.
+    With a `horizon` the model is made for [0, horizon], and neither it nor `fom` need be stable.
     """
     require_system("fom", fom)
     if method not in METHODS:
@@ -53,21 +57,23 @@ def reduce(
         raise InputError("give exactly one of order and tol")
     tol = None if tol is None else checks.number("tol", tol, positive=True)
     forced_order, free_order = (None, None) if order is None else _orders(order, method, fom.inputs > 0)
-    X0 = _training_states(fom, method, initial_states)
-
-    with solutions(fom).realised() as dynamics:
+    X0, horizon = _training_states(fom, method, initial_states), checks.horizon(horizon)
+    with solutions(fom).stable(horizon).realised() as dynamics:
+        growth = dynamics.base.growth(horizon)
+        tol = tol and tol / growth
+        report_improper(dynamics)
         source = dynamics.inputs if X0 is None else dynamics.source(X0)
         assert source is not None
         if method not in _SPLIT:
-            free = reduce_part(dynamics, source, X0 is not None, method, free_order, tol, fom.D)
+            free = reduce_part(dynamics, source, X0 is not None, method, free_order, tol)
             forced = free if fom.inputs else None
         elif dynamics.inputs is None:
-            free, forced = reduce_part(dynamics, source, False, _SPLIT[method], free_order, tol, None), None
+            free, forced = reduce_part(dynamics, source, False, _SPLIT[method], free_order, tol), None
         else:
             dynamics.prepare(dynamics.inputs, source)
-            forced = reduce_part(dynamics, dynamics.inputs, False, "bt", forced_order, tol, fom.D)
-            free = reduce_part(dynamics, source, False, _SPLIT[method], free_order, tol, None)
-    return with_provenance(assemble(method, free, forced), X0, fingerprint(fom))
+            forced = reduce_part(dynamics, dynamics.inputs, False, "bt", forced_order, tol)
+            free = reduce_part(dynamics, source, False, _SPLIT[method], free_order, tol)
+    return with_provenance(assemble(method, free, forced, dynamics, growth), X0, fingerprint(fom))
 
 
 def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Array:
@@ -80,7 +86,7 @@ def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Arr
         raise InputError("the system has no input B, so it has no Hankel singular values; pass initial_states")
     X0 = _training_states(fom, "irka", initial_states)
 
-    with solutions(fom).realised() as dynamics:
+    with solutions(fom).stable().realised() as dynamics:
         source = dynamics.inputs if X0 is None else dynamics.source(X0)
         assert source is not None
         return dynamics.hankel_singular_values(dynamics.balancing(source, with_inputs=X0 is not None))
@@ -93,39 +99,46 @@ def reduce_part(
     method: str,
     order: int | None,
     tol: float | None,
-    D: Array | None,
 ) -> Part:
     balancing = dynamics.balancing(source, with_inputs=with_inputs)
     augmented = with_inputs and dynamics.B is not None
     what = "(A, B, C)" if source is dynamics.inputs else "(A, [B X0], C)" if augmented else "(A, X0, C)"
     order = choose_order(dynamics, balancing, order, tol, what)
     sigma = dynamics.hankel_singular_values(balancing)
-    info = ReductionInfo(method, sigma, alpha_is_bound=dynamics.realisation.is_proved)
+    info = ReductionInfo(method, sigma, alpha_is_bound=dynamics.realisation.is_proved and not dynamics.form.assumption)
     is_optimised = method in ("irka", "isrk")
     if is_optimised:
         B = dynamics.backend.xp.concat([dynamics.B, source.matrix], axis=1) if augmented else source.matrix
         projection, iterations, converged = interpolate(dynamics, B, balancing, order, method)
-        system, state_map = projection.system(dynamics, D)
+        system, state_map = projection.system(dynamics)
         info = replace(info, iterations=iterations, converged=converged)
     elif method == "spa":
-        system, state_map = singular_perturbation(dynamics, balancing, order, D)
+        system, state_map = singular_perturbation(dynamics, balancing, order)
     else:
-        system, state_map = truncation(dynamics, balancing, order).system(dynamics, D)
+        system, state_map = truncation(dynamics, balancing, order).system(dynamics)
     poles = require_stable(system.A, f"the reduced model of order {order}")
     return Part(system, state_map, None if is_optimised else alpha(dynamics, balancing, order, poles), info)
 
 
-def assemble(method: str, free: Part, forced: Part | None) -> ReducedModel:
+def report_improper(dynamics: Dynamics) -> None:
+    if dynamics.form.is_proper is False:
+        log.warning("the output of the full model follows derivatives of its input, which the reduced model leaves out")
+
+
+def assemble(method: str, free: Part, forced: Part | None, dynamics: Dynamics, growth: float) -> ReducedModel:
+    """The model in the user's time. `growth` is what undoing the damping may multiply an error by."""
     info = replace(free.info, method=method)
     if forced is None:  # with no input there is no forced error
         bound = None if method in ("irka", "isrk") else 0.0
         info = replace(info, alpha_is_bound=True)
     else:
-        bound = forced.alpha
+        bound = None if forced.alpha is None or dynamics.form.is_proper is False else forced.alpha * growth
         info = replace(info, alpha_is_bound=forced.info.alpha_is_bound)
         if forced is not free:
             info = replace(info, forced_hankel_singular_values=forced.info.hankel_singular_values)
-    return ReducedModel(free.system, forced.system if forced else None, free.state_map, bound, info=info)
+    system = restored(free.system, dynamics.base)
+    driven = None if forced is None else system if forced is free else restored(forced.system, dynamics.base)
+    return ReducedModel(system, driven, free.state_map, bound, info=info)
 
 
 def _orders(order: Any, method: str, has_input: bool) -> tuple[int | None, int]:

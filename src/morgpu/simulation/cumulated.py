@@ -14,6 +14,7 @@ from ..errors import ConvergenceError, InputError
 from ..models import LTISystem, ReducedModel
 from ..models.reduced import require_pair
 from ..models.system import solutions
+from ..structures.time_base import steps_before
 from .inputs import time_grid
 from .response import Model, Scenario, outputs, parts, require_finite, scenario
 
@@ -78,10 +79,10 @@ def cumulated_output(model: Model, t: Any, *, x0: Any = None, u: Any = None) -> 
     model = model.to(case.backend)
     system = parts(model)[0]
     uniform = len(case.t) > 1 and np.allclose(case.t, np.linspace(0, case.t[-1], len(case.t)), rtol=1e-14, atol=0)
-    if uniform and case.x0 is not None and case.signal is None:
+    if uniform and not case.dt and case.x0 is not None and case.signal is None:
         X = model.state_map @ case.x0 if isinstance(model, ReducedModel) else case.x0
         dynamics = solutions(system).dynamics
-        energies = dynamics.structure.output_energies(dynamics.C, dynamics.scaled(X), case.t)
+        energies = dynamics.structure.output_energies(dynamics.C, dynamics.entered(X), case.t)
         if energies is not None:
             return case.home.asarray(require_finite(energies) ** 0.5)
     free, forced = outputs(model, case)
@@ -119,8 +120,20 @@ def _first_edges(case: Scenario) -> np.ndarray:
     return np.unique(np.concatenate([case.t, breaks, graded.ravel()]))
 
 
+def _sum(integrand: Integrand, t: np.ndarray, dt: float, series: int, outputs: int) -> np.ndarray:
+    """The sums over k dt < t, for each time of the grid."""
+    counts, batch = steps_before(t, dt), max(1, _BATCH_ENTRIES // (max(series, 1) * outputs))
+    sums = np.zeros((len(t), series))
+    for start in range(0, int(counts[-1]), batch):
+        steps = np.arange(start, min(start + batch, counts[-1]))
+        np.add.at(sums, np.searchsorted(counts, steps, side="right"), integrand(steps * dt)[0])
+    return np.cumsum(sums, axis=0)
+
+
 def _integrate(integrand: Integrand, case: Scenario, series: int, outputs: int) -> np.ndarray:
     """The integrals from 0 to each time of the grid, with no more than a batch of outputs in memory."""
+    if case.dt:
+        return _sum(integrand, case.t, case.dt, series, outputs)
     edges = _first_edges(case)
     points = 9 if len(edges) > 2000 else 17
     nodes, weights = _clenshaw_curtis(points)

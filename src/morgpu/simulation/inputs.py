@@ -1,6 +1,7 @@
 """Time grids and inputs. Every kind of input becomes a piecewise polynomial, which is integrated exactly."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.polynomial import Chebyshev, chebyshev
 
 from .. import checks
 from ..backend import EPS, HOST
+from ..backend.linalg import norm
+from ..backend.memory import require_memory
 from ..errors import ConvergenceError, InputError
 from ..integration.signal import Signal
 
@@ -55,10 +58,28 @@ class PiecewiseConstant:
         return f"PiecewiseConstant({self.times.tolist()}, {self.values.tolist()})"
 
 
-def input_norm(u: Any, t: Any) -> float:
-    """The L2 norm on [0, t[-1]] of an input as `simulate` takes it, for `Certifier.evaluate`."""
-    grid = time_grid(t)
-    return 0.0 if u is None else as_signal(u, grid, None).norm(grid[-1])
+def input_norm(u: Any, t: Any, *, dt: float | None = None) -> float:
+    """The L2 norm on [0, t[-1]] of an input as `simulate` takes it, for `Certifier.evaluate`.
+
+    With `dt` it is (Σ‖u[k]‖²)^½ over k dt ≤ t[-1].
+    """
+    grid, dt = time_grid(t), checks.sampling_time(dt)
+    if u is None:
+        return 0.0
+    return as_signal(u, grid, None).norm(grid[-1]) if dt is None else norm(as_steps(u, grid, None, dt).derivatives)
+
+
+def as_steps(u: Any, t: np.ndarray, inputs: int | None, dt: float) -> Signal:
+    """The values of `u` at 0, dt, 2 dt, … up to t[-1], each held for a step."""
+    count = t[-1] / dt * (1 + 1e-12) + 1
+    require_memory(32.0 * count * (inputs or 1), f"an input of {count:,.0f} steps", "shorten the time grid")
+    times = dt * np.arange(int(count))
+    if callable(u):
+        values = _sampled(u, times, inputs or np.size(u(0.0)))
+    else:  # a jump that is meant to fall on a step may have been rounded to just after it
+        signal = as_signal(u, t * (1 + 1e-11) if isinstance(u, PiecewiseConstant) else t, inputs)
+        values = Signal(signal.starts * (1 - 1e-12), signal.derivatives).at(times)
+    return Signal(times, values[:, None, :])
 
 
 def as_signal(u: Any, t: np.ndarray, inputs: int | None) -> Signal:
@@ -88,19 +109,19 @@ def _check_channels(found: int, inputs: int | None, subject: str) -> None:
         raise InputError(f"{subject} {found} channel{'s' * (found != 1)}, but the model has {inputs} inputs")
 
 
+def _sampled(u: Callable[[float], Any], times: np.ndarray, inputs: int) -> np.ndarray:
+    found = [u(time) for time in times.ravel().tolist()]
+    for size in {np.size(value) for value in found}:
+        _check_channels(size, inputs, "u(t) has")
+    values = checks.real_array("u(t)", [np.ravel(value) for value in found]).astype(float)
+    if not np.isfinite(values).all():
+        raise InputError(f"u(t) is NaN or Inf at t = {times.ravel()[np.argmin(np.isfinite(values).all(axis=1))]:g}")
+    return np.asarray(values.reshape(*times.shape, -1))
+
+
 def _approximate(u: Callable[[float], Any], t: np.ndarray, inputs: int | None) -> Signal:
     """Polynomial pieces that follow `u`: the intervals of the grid, halved until they do."""
-    inputs = inputs or np.size(u(0.0))
-
-    def sample(times: np.ndarray) -> np.ndarray:
-        found = [u(time) for time in times.ravel().tolist()]
-        for size in {np.size(value) for value in found}:
-            _check_channels(size, inputs, "u(t) has")
-        values = checks.real_array("u(t)", [np.ravel(value) for value in found]).astype(float)
-        if not np.isfinite(values).all():
-            raise InputError(f"u(t) is NaN or Inf at t = {times.ravel()[np.argmin(np.isfinite(values).all(axis=1))]:g}")
-        return np.asarray(values.reshape(*times.shape, -1))
-
+    sample = partial(_sampled, u, inputs=inputs or np.size(u(0.0)))
     to_series = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, len(_NODES) - 1))
     basis = [Chebyshev.basis(n, domain=[0, 1]) for n in range(_DEGREE + 1)]
     to_derivatives = np.array([[T.deriv(j)(0.0) for T in basis] for j in range(_DEGREE + 1)])

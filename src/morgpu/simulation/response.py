@@ -8,12 +8,13 @@ import numpy as np
 from .. import checks
 from ..backend import Array, Backend, backend_of, is_array
 from ..errors import InputError
+from ..integration.recurrence import Recurrence
 from ..integration.signal import Signal
 from ..models import LTISystem, ReducedModel
 from ..models.dynamics import Dynamics
 from ..models.system import home, solutions
 from ..structures.protocol import Output, Times
-from .inputs import as_signal
+from .inputs import as_signal, as_steps
 
 Model = LTISystem | ReducedModel
 
@@ -27,6 +28,7 @@ class Scenario:
     signal: Signal | None
     backend: Backend
     home: Backend
+    dt: float | None
 
     @property
     def samples(self) -> int:
@@ -53,9 +55,10 @@ def scenario(model: Model, t: np.ndarray, x0: Any, u: Any) -> Scenario:
     if u is not None and forced is None:
         raise InputError("u is given, but the model has no input")
     states = None if x0 is None else checks.columns("x0", x0, backend, order)
-    return Scenario(
-        t, states, None if u is None or forced is None else as_signal(u, t, forced.inputs), backend, results
-    )
+    signal = None
+    if u is not None and forced is not None:
+        signal = as_signal(u, t, forced.inputs) if free.dt is None else as_steps(u, t, forced.inputs, free.dt)
+    return Scenario(t, states, signal, backend, results, free.dt)
 
 
 def outputs(model: Model, case: Scenario) -> tuple[Output, Output]:
@@ -70,28 +73,45 @@ def outputs(model: Model, case: Scenario) -> tuple[Output, Output]:
     if case.x0 is not None and case.samples:
         X = model.state_map @ case.x0 if isinstance(model, ReducedModel) else case.x0
         dynamics = _dynamics(free, case)
-        from_state = _free_output(dynamics, dynamics.scaled(X), case)
+        from_state = _free_output(dynamics, dynamics.entered(X), case)
     if (signal := case.signal) is not None and forced is not None:
-        from_input = _forced_output(_dynamics(forced, case), forced.D, signal, case)
+        from_input = _forced_output(_dynamics(forced, case), signal, case)
     return from_state, from_input
 
 
 def _dynamics(system: LTISystem, case: Scenario) -> Dynamics:
     shared = solutions(system).dynamics
-    structure = shared.structure.for_times(case.times)
-    return shared if structure is shared.structure else Dynamics(structure, system.B, system.C)
+    structure = shared.structure if case.dt else shared.structure.for_times(case.times)
+    return shared if structure is shared.structure else Dynamics(structure, shared.form, shared.base)
 
 
 def _free_output(dynamics: Dynamics, X: Array, case: Scenario) -> Output:
     """With more samples than outputs, the outputs' adjoint is propagated and the samples only multiply."""
     adjoint = X.shape[1] > dynamics.C.shape[0]
-    output = dynamics.structure.free_response(dynamics.C, X, case.times, adjoint=adjoint)
+    structure, C = dynamics.structure, dynamics.C
+    if case.dt is None:
+        output = structure.free_response(C, X, case.times, adjoint=adjoint)
+    else:
+        steps = Recurrence(structure.times_transposed, X.T, C.T) if adjoint else Recurrence(structure.times, C, X)
+        output = _at_times(steps, case.dt)
     return (lambda times: dynamics.backend.xp.matrix_transpose(output(times))) if adjoint else output
 
 
-def _forced_output(dynamics: Dynamics, D: Array | None, signal: Signal, case: Scenario) -> Output:
+def _at_times(recurrence: Recurrence, dt: float) -> Output:
+    return lambda times: recurrence.at(np.round(times / dt).astype(np.int64))
+
+
+def _forced_output(dynamics: Dynamics, signal: Signal, case: Scenario) -> Output:
+    structure, backend, D = dynamics.structure, dynamics.backend, dynamics.D
     assert dynamics.B is not None
-    states = dynamics.structure.forced_response(dynamics.C, dynamics.B, signal, case.times)
+    if dynamics.form.is_proper is False:
+        raise InputError("the model is improper: its output follows derivatives of its input; simulate it without u")
+    if case.dt is None:
+        states = structure.forced_response(dynamics.C, dynamics.B, signal, case.times)
+    else:
+        forcing = dynamics.B, backend.asarray(signal.derivatives[:, 0])
+        states = _at_times(Recurrence(structure.times, dynamics.C, backend.zeros(structure.order, 1), forcing), case.dt)
+        signal = Signal(signal.starts - case.dt / 2, signal.derivatives)  # so that rounding never picks another step
     if D is None:
         return states
     return lambda times: states(times) + (dynamics.backend.asarray(signal.at(times)) @ D.T)[:, :, None]

@@ -8,6 +8,7 @@ import numpy as np
 from .. import plots
 from ..backend import Array
 from ..backend.memory import require_memory
+from ..errors import InputError
 from .inputs import time_grid
 from .response import Model, outputs, parts, require_finite, scenario
 
@@ -34,13 +35,17 @@ def simulate(model: Model, t: Any, *, x0: Any = None, u: Any = None) -> Trajecto
 
     `x0` is (N, k) or (N,), in the full model's coordinates. The input `u`, which all samples share,
     is a function of time, an array with a row for each time (joined by straight lines, and zero
-    before t[0]), or a `PiecewiseConstant`.
+    before t[0]), or a `PiecewiseConstant`. For a discrete model, `t` holds multiples of its `dt`.
 
     >>> from morgpu import LTISystem
     >>> simulate(LTISystem([[-1]], [1], [1]), [0, np.log(2)], x0=[4]).y.ravel()
     array([4., 2.])
     """
     case = scenario(model, time_grid(t), x0, u)
+    if case.dt and (between := np.abs(case.t / case.dt - np.round(case.t / case.dt)) > 1e-6).any():
+        raise InputError(
+            f"t holds {case.t[np.argmax(between)]:g}, which is no multiple of the sampling time {case.dt:g}"
+        )
     shape = (len(case.t), parts(model)[0].outputs, case.samples)
     advice = "use fewer times or samples in one call, or cumulated_error, which stores no outputs"
     require_memory(9.0 * shape[0] * shape[1] * shape[2], f"an output of shape {shape}", advice, case.backend)
@@ -48,5 +53,7 @@ def simulate(model: Model, t: Any, *, x0: Any = None, u: Any = None) -> Trajecto
     y = free(case.t)
     if case.signal is not None:
         y += forced(case.t)
-    norm = 0.0 if case.signal is None else case.signal.norm(case.t[-1])
+    norm = 0.0
+    if case.signal is not None:
+        norm = float(np.linalg.norm(case.signal.derivatives)) if case.dt else case.signal.norm(case.t[-1])
     return Trajectory(case.home.asarray(case.t), case.home.asarray(require_finite(y)), norm)

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backend import Backend, backend_of, to_host
-from ..backend.linalg import largest
-from ..equations.matrices import as_dense, as_sparse, has_few_entries, prefers_sparse
+from ..equations.matrices import has_few_entries, prefers_sparse
 from ..errors import InputError, MorgpuError
+from ..proof.pencil import Pencil
 from .dense import DenseStructure
 from .protocol import Structure
 from .second_order import second_order_structure
@@ -31,32 +31,35 @@ def check_solver(solver: str) -> str:
     return _ALIASES.get(solver, solver)
 
 
-def make_structure(A: Any, E: Any | None, name: str, backend: Backend, solver: str) -> Structure:
-    if solver == "sparse" or (solver == "auto" and prefers_sparse(A, E)):
+def make_structure(pencil: Pencil, name: str, backend: Backend, solver: str) -> Structure:
+    if solver == "sparse" or (solver == "auto" and prefers_sparse(*pencil.matrices)):
         log.info("%s: sparse solvers (low-rank ADI)", name)
-        return _sparse_structure(A, E, name, backend)
-    if solver == "auto" and (stiff := _stiff_structure(A, E, name, backend)) is not None:
+        return _sparse_structure(pencil, name, backend)
+    if solver == "auto" and (stiff := _stiff_structure(pencil, name, backend)) is not None:
         log.info("%s: sparse solvers (low-rank ADI), since dense ones would round its slowest modes", name)
         return stiff
     log.info("%s: dense solvers (sign iteration) on %s", name, backend.name)
-    return DenseStructure(as_dense(A, backend), None if E is None else as_dense(E, backend), name)
+    return DenseStructure(pencil, name, backend)
 
 
-def _sparse_structure(A: Any, E: Any | None, name: str, backend: Backend) -> SparseStructure:
-    A, E = as_sparse(A), None if E is None else as_sparse(E)
-    return second_order_structure(A, E, name, backend) or SparseStructure(A, E, name, backend)
+def _sparse_structure(pencil: Pencil, name: str, backend: Backend) -> SparseStructure:
+    return second_order_structure(pencil, name, backend) or SparseStructure(pencil, name, backend)
 
 
-def _stiff_structure(A: Any, E: Any | None, name: str, backend: Backend) -> Structure | None:
+def _stiff_structure(pencil: Pencil, name: str, backend: Backend) -> Structure | None:
     """The sparse structure of a model with a penalty, or of a finely meshed one of second order."""
+    A, E = pencil.matrices
     stiffness, mass = (1.0 if M is None else np.abs(_diagonal(M)) for M in (A, E))
-    if np.all(stiffness) and np.all(mass):
-        return by_energy(A, E, name, backend) if np.ptp(np.log10(stiffness) - np.log10(mass)) > 12 else None
-    half = A.shape[0] // 2
-    if not half or largest(A[:half, :half].data if sp.issparse(A) else A[:half, :half]) or not has_few_entries(A, E):
+    if np.all(stiffness) and np.all(mass) and np.ptp(np.log10(stiffness) - np.log10(mass)) > 12:
+        return by_energy(pencil, name, backend)
+    if (
+        pencil.order % 2
+        or np.ptp((stiffness / np.where(mass, mass, 1.0))[: pencil.order // 2])
+        or not has_few_entries(A, E)
+    ):
         return None
     with suppress(MorgpuError):
-        found = second_order_structure(as_sparse(A), None if E is None else as_sparse(E), name, backend)
+        found = second_order_structure(pencil, name, backend)
         if found is not None and found.stiffness_ratio > _STIFF and found.energy is not None:
             return found
     return None
@@ -66,21 +69,17 @@ def _diagonal(M: Any) -> np.ndarray:
     return np.asarray(M.diagonal()) if sp.issparse(M) else to_host(backend_of(M).xp.linalg.diagonal(M))
 
 
-def by_energy(A: Any, E: Any | None, name: str, backend: Backend) -> Structure | None:
+def by_energy(pencil: Pencil, name: str, backend: Backend) -> Structure | None:
     """The sparse structure of a model that the dense solvers find too stiff, if its energy proves it stable."""
     with suppress(MorgpuError):
-        if has_few_entries(A, E) and (found := _sparse_structure(A, E, name, backend)).energy is not None:
+        if has_few_entries(*pencil.matrices) and (found := _sparse_structure(pencil, name, backend)).energy is not None:
             return found
     return None
 
 
-def unscaled(A: Any, E: Any | None, name: str, backend: Backend) -> Structure | None:
+def unscaled(pencil: Pencil, name: str, backend: Backend) -> Structure | None:
     """A small model in the user's own states. Balancing can hide a slow state behind a one-way coupling."""
-    if (order := A.shape[0]) > _SMALL:
-        return None
-    return DenseStructure(
-        as_dense(A, backend), None if E is None else as_dense(E, backend), name, backend.zeros(order) + 1.0
-    )
+    return DenseStructure(pencil, name, backend, is_scaled=False) if pencil.order <= _SMALL else None
 
 
 def may_fall_back(name: str, order: int, solver: str) -> bool:

@@ -4,7 +4,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Backend
 from ..backend.linalg import solve
 from ..checks import check_range
 from ..equations.dense import DensePencil
@@ -18,30 +18,32 @@ from ..proof.decay import DenseDecay
 from ..proof.expansion import Expansion, expand_dense
 from ..proof.extended import Extended
 from ..proof.mass import enclose_solution, extended_solution, solve_with_error
+from ..proof.pencil import Pencil
 from ..proof.refinement import refine_expansion
 from ..proof.rounding import Ball
 from .protocol import Output, Times
 
 
 class DenseStructure(DensePencil):
-    def __init__(self, A: Array, E: Array | None, name: str, weights: Array | None = None) -> None:
-        super().__init__(A, E, name, weights)
-        self._given = A
+    def __init__(self, pencil: Pencil, name: str, backend: Backend, *, is_scaled: bool = True) -> None:
+        self._given, E = pencil.dense(backend)
+        self._mass_radius: Array | None = None if E is None else E.radius
+        mass = None if E is None else E.mid
+        super().__init__(self._given.mid, mass, name, None if is_scaled else backend.zeros(pencil.order) + 1.0)
 
     @cached_property
     def enclosure(self) -> Ball:
         """A ball about A that holds the exact E⁻¹A."""
-        if self.mass is None:
-            return Ball(self.A)
-        return Ball(
-            self.A, similar(enclose_solution(self.mass, Ball(self._given), self._unscaled()).radii(), self.weights)
-        )
+        exact = self._given
+        if self.mass is not None:
+            exact = enclose_solution(self.mass, exact, self._unscaled(), self._mass_radius)
+        return Ball(self.A, None if exact.radius is None else similar(exact.radius, self.weights))
 
     def extended(self) -> Extended:
         """The exact E⁻¹A, to twice the digits."""
         if self.mass is None:
-            return Extended.of(self.A)
-        solved = extended_solution(self.mass, self._given, self._unscaled())
+            return Extended.of(self.enclosure)
+        solved = extended_solution(self.mass, self._given, self._unscaled(), self._mass_radius)
         return solved if self.weights is None else solved.scaled(self.weights[:, None] / self.weights)
 
     def _unscaled(self) -> Array:
@@ -51,16 +53,19 @@ class DenseStructure(DensePencil):
     def decay(self) -> DenseDecay:
         return DenseDecay(self.enclosure, self.sign, self.name)
 
-    def enclose_input(self, B: Array) -> Ball:
-        solved = solve_with_error(self.mass, B)
-        return solved if self.weights is None else solved.scaled(self.weights[:, None])
+    def enclose_input(self, B: Ball) -> tuple[Ball, bool]:
+        solved = solve_with_error(self.mass, B, self._mass_radius)
+        return solved if self.weights is None else solved.scaled(self.weights[:, None]), True
 
     def gramian(self, B: Array) -> Array:
         return self.sign.factor(B)
 
-    def realise(self, C: Array) -> "DenseRealisation":
+    def realise(self, C: Ball) -> "DenseRealisation":
         check_range("A", self.A)
         return DenseRealisation(self, C)
+
+    def from_users_states(self, full: Expansion, weights: np.ndarray) -> Expansion:
+        return full
 
     def for_times(self, times: Times) -> "DenseStructure":
         return self
@@ -81,8 +86,8 @@ class DenseRealisation:
 
     is_proved, accuracy = True, 0.0
 
-    def __init__(self, structure: DenseStructure, C: Array) -> None:
-        self._structure, self.C = structure, C
+    def __init__(self, structure: DenseStructure, C: Ball) -> None:
+        self._structure, self._output, self.C = structure, C, C.mid
         self.sign: SignIteration = structure.sign
         self._observable: Array | None = None
         self._expansion: Expansion[DenseBasis] | None = None
@@ -115,14 +120,14 @@ class DenseRealisation:
     def expansion(self) -> Expansion[DenseBasis]:
         if self._expansion is None:
             structure = self._structure
-            self._expansion = expand_dense(structure.enclosure, Ball(self.C), self.observable().T, structure.decay)
+            self._expansion = expand_dense(structure.enclosure, self._output, self.observable().T, structure.decay)
         return self._expansion
 
     @cached_property
     def sharper(self) -> Expansion | None:
         first = self.expansion()
         return (
-            refine_expansion(first, self._structure.extended(), self.C, self.sign)
+            refine_expansion(first, self._structure.extended(), self._output, self.sign)
             if first.factor.rows.shape[0]
             else None
         )

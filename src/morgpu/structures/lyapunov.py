@@ -6,6 +6,7 @@ from .. import checks
 from ..backend import Array
 from ..equations.adi import SlowAdiError
 from ..equations.scaling import unscale_rows
+from ..proof.pencil import Pencil
 from .choice import check_solver, make_structure, may_fall_back
 from .protocol import Structure
 
@@ -30,11 +31,11 @@ def solve_lyapunov(A: Any, B: Any, *, E: Any = None, trans: bool = False, solver
         A, E = A.T, None if E is None else E.T
     name = "A" if E is None else "the pencil (A, E)"
     try:
-        return _solve(make_structure(A, E, name, backend, solver), B)
+        return _solve(make_structure(Pencil.of(A, E), name, backend, solver), B)
     except SlowAdiError:
         if not may_fall_back(name, A.shape[0], solver):
             raise
-    return _solve(make_structure(A, E, name, backend, "dense"), B)
+    return _solve(make_structure(Pencil.of(A, E), name, backend, "dense"), B)
 
 
 def _solve(structure: Structure, B: Array) -> Array:

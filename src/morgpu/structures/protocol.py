@@ -85,20 +85,26 @@ class Structure(Protocol):
     def times(self, V: Array) -> Array:
         """A V."""
 
+    def times_transposed(self, V: Array) -> Array:
+        """AᵀV."""
+
     def resolve(self, shift: complex, V: Array | None, W: Array | None) -> tuple[Any, Any]:
         """(A − shift)⁻¹V and (A − shift)⁻ᵀW, each None where its argument is."""
 
     def input_matrix(self, B: Array) -> Array:
         """The input matrix of the standard form, for the user's B."""
 
-    def enclose_input(self, B: Array) -> Ball:
-        """A ball that holds the exact `input_matrix`."""
+    def enclose_input(self, B: Ball) -> tuple[Ball, bool]:
+        """A ball that holds the exact `input_matrix`, and whether that is proved."""
 
     def gramian(self, B: Array) -> Array:
         """Z with A Z Zᵀ + Z Zᵀ Aᵀ + B Bᵀ = 0."""
 
-    def realise(self, C: Array) -> Realisation:
+    def realise(self, C: Ball) -> Realisation:
         """The realisation for the output matrix C. Raises unless the model is stable."""
+
+    def from_users_states(self, full: Expansion, weights: np.ndarray) -> Expansion:
+        """`full`, perhaps with a sharper decay that holds only from entered states, in terms of ‖weights ∘ x0‖."""
 
     def for_times(self, times: Times) -> "Structure":
         """The same model, in a scaling that suits simulation on these times."""

@@ -1,7 +1,6 @@
 """Sparse models of second order, with their states scaled by their energy."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ..equations.sparse import balanced_scalings
 from ..factorisation.condensed import second_order_form
 from ..proof.adi import AdiCheck
 from ..proof.expansion import Expansion
+from ..proof.pencil import Pencil
 from .protocol import Times
 from .sparse import SparseStructure
 
@@ -34,11 +34,11 @@ class SecondOrderStructure(SparseStructure):
     def for_times(self, times: Times) -> SparseStructure:
         """Krylov projections stay stable where A is balanced, and it is not in these states."""
         scalings = balanced_scalings(*self._given, 1 / (times.longest or 1.0))
-        return SparseStructure(*self._given, self.name, self.backend, scalings)
+        return SparseStructure(self._pencil, self.name, self.backend, scalings)
 
 
-def second_order_structure(A: Any, E: Any | None, name: str, backend: Backend) -> SecondOrderStructure | None:
+def second_order_structure(pencil: Pencil, name: str, backend: Backend) -> SecondOrderStructure | None:
     """None unless the pencil has that form, with a mass and a stiffness that look positive definite."""
-    form = second_order_form(A, E)
+    form = second_order_form(*(M.mid for M in pencil.sparse()))
     scalings = None if form is None else mechanical_scalings(form)
-    return None if scalings is None else SecondOrderStructure(A, E, name, backend, scalings)
+    return None if scalings is None else SecondOrderStructure(pencil, name, backend, scalings)

@@ -1,8 +1,10 @@
 """Sparse models: low-rank ADI, checked step by step."""
 
+import itertools
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,22 +14,25 @@ from ..backend.linalg import largest, r_factor, unit_scale
 from ..checks import check_range
 from ..equations.adi import Adi, SlowAdiError
 from ..equations.energy import Energy, energies
-from ..equations.mass import DenseMass
 from ..equations.sparse import DENSE_CHECK_LIMIT, Scalings, SparsePencil, balanced_scalings
+from ..errors import UndecidedError
 from ..integration.krylov import KrylovResponse
 from ..integration.signal import Signal
 from ..proof.adi import AdiCheck
 from ..proof.decay import Decay, UniformDecay
 from ..proof.expansion import Expansion
-from ..proof.mass import solve_with_error
+from ..proof.inverse import SparseInverse
+from ..proof.pencil import Pencil
 from ..proof.rounding import Ball
-from ..proof.sparse_decay import EnergyDecay, energy_decay, least_mass, mass_solve_error, probed_decay
+from ..proof.sparse_decay import EnergyDecay, energy_decay, probed_decay
+from ..proof.sparse_rounding import SparseBall
 from .dense import DenseStructure
 from .expanded import ExpandedRealisation
 from .protocol import Output, Times
 
 _KRYLOV_COLUMNS = 4  # the projected model's cost is cubic in the width of its block
 _ALWAYS_CHECK = 500  # up to this order the poles themselves are looked at
+_CONSTRAINED_CHECK_LIMIT = 4000  # flows with constraints seldom have an energy, and their users no other proof
 _EXPANSION_TOLERANCE = 1e-12
 _WANTED_ALLOWANCE = 1e-13  # of ‖Z‖, for each state
 _SHARP_ALLOWANCE = 1e-14
@@ -35,23 +40,35 @@ _FACTOR_TOLERANCE = 1e-8  # of the residual factor, so the Lyapunov residual is 
 
 
 class SparseStructure(SparsePencil):
-    def __init__(self, A: Any, E: Any | None, name: str, backend: Backend, scalings: Scalings | None = None) -> None:
-        self._given, self._scalings = (A, E), scalings or balanced_scalings(A, E)
-        super().__init__(A, E, name, backend, self._scalings)
+    def __init__(self, pencil: Pencil, name: str, backend: Backend, scalings: Scalings | None = None) -> None:
+        A, E = pencil.sparse()
+        self._pencil, self._given = pencil, (A.mid, pencil.E and E.mid)
+        self._scalings = rows, weights = scalings or balanced_scalings(
+            *self._given, has_constraints=pencil.has_constraints
+        )
+        super().__init__(*self._given, name, backend, self._scalings)
+        self._exact = (
+            SparseBall(self.A, A.between(rows, 1 / weights).radius if A.radius.nnz else A.radius),
+            SparseBall(self.E, E.between(rows, 1 / weights).radius if E.radius.nnz else E.radius),
+        )
+        self._check_limit = _CONSTRAINED_CHECK_LIMIT if pencil.has_constraints else DENSE_CHECK_LIMIT
 
     def _energies(self) -> Iterator[Energy]:
         """The proposals, for the scaled pencil: the plain one, which the scaling may have helped, and the model's."""
         (A, E), (rows, weights) = self._given, self._scalings
         yield Energy([sp.eye_array(self.order)], self.spectrum.slow_mode)
-        for terms, mode in energies(A, sp.eye_array(self.order, format="csr") if E is None else E):
+        own = energies(A, sp.eye_array(self.order, format="csr") if E is None else E)
+        for terms, mode in itertools.chain(self._pencil.energies, own):
             terms = [sp.csr_array(sp.diags_array(1 / rows) @ T @ sp.diags_array(1 / weights)) for T in terms]
             terms = [T / unit_scale(terms[0].data) for T in terms]
-            if len(terms) > 1 or (terms[0].diagonal() != 1).any():
+            if len(terms) > 1 or (terms[0] - sp.eye_array(self.order)).count_nonzero():
                 yield Energy(terms, None if mode is None else mode * weights)
 
     @cached_property
     def energy(self) -> EnergyDecay | None:
-        return next(filter(None, (energy_decay(self, energy) for energy in self._energies())), None)
+        return next(
+            filter(None, (energy_decay(*self._exact, energy, self.backend) for energy in self._energies())), None
+        )
 
     @cached_property
     def _decay(self) -> Decay:
@@ -71,44 +88,43 @@ class SparseStructure(SparsePencil):
         return self._dense_decay()
 
     def _best_decay(self) -> Decay:
-        return self._decay if self._decay.proved or self.order > DENSE_CHECK_LIMIT else self._dense_decay()
+        if self._decay.proved or self.order > self._check_limit:
+            return self._decay
+        with suppress(*[UndecidedError] * (self.order > DENSE_CHECK_LIMIT)):
+            return self._dense_decay()
+        return self._decay
 
     def _dense_decay(self) -> Decay:
         """Only κ is kept: the dense matrices behind it take far more memory than the model."""
-        dense = DenseStructure(*self.densified(), self.name, self.backend.zeros(self.order) + 1.0)
-        return UniformDecay(dense.decay.l2, proved=True)
+        pencil = Pencil(self._exact[0], self._exact[1] if self.has_mass else None)
+        return UniformDecay(DenseStructure(pencil, self.name, self.backend, is_scaled=False).decay.l2, proved=True)
 
-    def enclose_input(self, B: Array) -> Ball:
-        B = self.scale_equations(B)
+    def enclose_input(self, B: Ball) -> tuple[Ball, bool]:
+        B = B.scaled(self.rows)
         if not self.has_mass:
-            return Ball(B)
-        least = least_mass(self)
-        if not least and self.order <= DENSE_CHECK_LIMIT:
-            return solve_with_error(DenseMass(self.backend.asarray(self.E.toarray())), B)
-        # With neither, the decay is not proved, and an estimate of ‖E⁻¹‖ is as good as the rest.
-        X = self.solve_mass(B)
-        error = mass_solve_error(self, B, X, 1 / least if least else 10 * self.inverse_mass_estimate)
-        return Ball(X, self.backend.xp.zeros_like(X) + error)
+            return B, True
+        inverse = SparseInverse(self._exact[1], "E")
+        return inverse @ B, inverse.proved
 
     def gramian(self, B: Array) -> Array:
         _ = self._decay
         B = r_factor(B.T).T if B.shape[1] > B.shape[0] else B
         return Adi(self, B, transposed=False, tolerance=_FACTOR_TOLERANCE).run().factor().rows.T
 
-    def realise(self, C: Array) -> ExpandedRealisation:
+    def realise(self, C: Ball) -> ExpandedRealisation:
         check_range("A", self.A.data)
         wanted = _WANTED_ALLOWANCE * max(self.order, 1000)
         expansion = self._plain_expansion(C, wanted) or self._refined_expansion(C, wanted / 4)
         return ExpandedRealisation(expansion, self._best_decay, lambda: self._refined_expansion(C, _SHARP_ALLOWANCE))
 
-    def _start(self, C: Array, refine: bool) -> tuple[Adi, AdiCheck, Callable[[], float]]:
+    def _start(self, C: Ball, refine: bool) -> tuple[Adi, AdiCheck, Callable[[], float]]:
         """A run, its check, and the residual below which further steps would narrow nothing."""
         weights = self._decay.weights
-        run = Adi(self, C.T, transposed=True, tolerance=_EXPANSION_TOLERANCE, weights=weights, refine=refine)
-        check = AdiCheck(self, run, C)
+        run = Adi(self, C.mid.T, transposed=True, tolerance=_EXPANSION_TOLERANCE, weights=weights, refine=refine)
+        check = AdiCheck(self, (self._exact[0].radius, self._exact[1].radius), run, C)
         return run, check, lambda: min(check.residual / 2, run.required())
 
-    def _plain_expansion(self, C: Array, wanted: float) -> Expansion | None:
+    def _plain_expansion(self, C: Ball, wanted: float) -> Expansion | None:
         """None as soon as plain solves show that they leave an allowance above `wanted` ‖Z‖."""
         (run, check, floor), wanted = self._start(C, refine=False), wanted / self._decay.l2
         for step in run.steps(floor, wanted):
@@ -117,7 +133,7 @@ class SparseStructure(SparsePencil):
                 return None
         return self._finish(check) if check.residual <= wanted * run.size else None
 
-    def _refined_expansion(self, C: Array, wanted: float) -> Expansion:
+    def _refined_expansion(self, C: Ball, wanted: float) -> Expansion:
         run, check, floor = self._start(C, refine=True)
         for step in run.steps(floor, wanted / self._decay.l2):
             check.add(step)
@@ -126,12 +142,23 @@ class SparseStructure(SparsePencil):
     def _finish(self, check: AdiCheck) -> Expansion:
         return check.expansion(self._decay)
 
+    def from_users_states(self, full: Expansion, weights: np.ndarray) -> Expansion:
+        """Entered states violate no constraint, and the energy is large only for those that do."""
+        if self._pencil.start is None or self.energy is None:
+            return full
+        l2 = self.energy.l2_from(self._pencil.start.between(self._scalings[0], 1 / weights))
+        return replace(full, decay=UniformDecay(min(l2, full.decay.l2), proved=True))
+
     def for_times(self, times: Times) -> "SparseStructure":
         """Krylov errors are normwise, so a scaling for times far beyond the grid would hurt."""
-        if self.weights is None or largest(self.weights) * largest(1 / self.weights) < 1e3:
+        if (
+            self.weights is None
+            or self._pencil.has_constraints
+            or largest(self.weights) * largest(1 / self.weights) < 1e3
+        ):
             return self
         return SparseStructure(
-            *self._given, self.name, self.backend, balanced_scalings(*self._given, 1 / (times.longest or 1.0))
+            self._pencil, self.name, self.backend, balanced_scalings(*self._given, 1 / (times.longest or 1.0))
         )
 
     def free_response(self, C: Array, X: Array, times: Times, *, adjoint: bool) -> Output:

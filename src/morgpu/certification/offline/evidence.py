@@ -2,29 +2,40 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
 
 from ..._progress import stage
+from ...backend import Array, to_host
 from ...backend.threads import single_threaded
 from ...checks import check_range
-from ...equations.scaling import unscale_rows
+from ...equations.scaling import scale_rows, unscale_rows
 from ...equations.stability import require_stable
+from ...errors import ConvergenceError, SingularError, StabilityError
 from ...models import LTISystem, ReducedModel
 from ...models.dynamics import Dynamics
 from ...models.reduced import given_parts, provenance
+from ...models.solutions import Solvers
 from ...models.system import solutions
 from ...proof.comparison import NAME
 from ...proof.compression import compress, guide_rows
 from ...proof.enclosure import Enclosure
-from ...proof.error_map import ResponseMap, error_map, output_map
+from ...proof.error_map import ResponseMap, error_map
 from ...proof.expansion import Expansion
 from ...proof.forced import ForcedBound
-from ...proof.horizon import on_horizon
+from ...structures.time_base import time_base, users_poles
 from .alpha import as_given, verify_alpha
 from .sharpening import WIDE, narrowest, probe_states, width
 
 T = TypeVar("T")
+NO_DECAY_PROOF = (
+    "no Lyapunov function was found for the full model and it is too large for dense algebra, "
+    "so its stability and decay rest on a random probe"
+)
+_FAILURES = (StabilityError, ConvergenceError, SingularError)
 
 
 class Lazy(Generic[T]):
@@ -49,39 +60,90 @@ class Evidence:
     ceiling: Enclosure | None
     output: Lazy[Enclosure]
     forced: Lazy[ForcedBound | None]
-    is_bound: bool
+    assumption: str  # what keeps the intervals from being proved
+
+    @property
+    def is_bound(self) -> bool:
+        return not self.assumption
+
+
+class _Attempt(NamedTuple):
+    """The error map from one expansion of one stable form: for all time, and up to the horizon."""
+
+    width: float
+    solvers: Solvers
+    dynamics: Dynamics
+    full: Expansion
+    whole: ResponseMap
+    error: ResponseMap
+
+    @property
+    def assumption(self) -> str:
+        return self.dynamics.form.assumption or ("" if self.full.decay.proved else NO_DECAY_PROOF)
 
 
 def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None) -> Evidence:
     """The evidence for `rom`, which is on the back end of `fom`."""
-    for part in {rom.free, rom.forced or rom.free}:
-        require_stable(part.A, NAME)
     for name, M in (("A", rom.free.A), ("C", rom.free.C), ("state map", rom.state_map)):
         check_range(f"the reduced model's {name}", M)
+    attempts = _attempts(fom, rom, horizon)
+    best = min(attempts, key=lambda attempt: (bool(attempt.assumption), attempt.width))
+    attempts = [attempt for attempt in attempts if attempt.assumption == best.assumption]
+    dynamics, full, training, forced = best.dynamics, best.full, provenance(rom).training, given_parts(rom)[1]
 
-    (free, forced), training, solved = given_parts(rom), provenance(rom).training, solutions(fom)
-    with solved.realised() as first, stage("error map") as report:
-        reduced, probes = as_given(free).enclosure, probe_states(training, first)
+    def enclose(response: ResponseMap, weights: Array | None = dynamics.state_weights) -> Enclosure:
+        with single_threaded():
+            guides = guide_rows(
+                None if training is None else scale_rows(training, weights), dynamics.backend, fom.order
+            )
+        return compress(response, guides, weights)
 
-        def attempt(dynamics: Dynamics, full: Expansion) -> tuple[float, tuple[Dynamics, Expansion, ResponseMap]]:
+    ceiling, candidates = None, [attempt.solvers for attempt in attempts]
+    if horizon is not None and not attempts[0].dynamics.base.rate:
+        ceiling = enclose(attempts[0].whole, attempts[0].dynamics.state_weights)
+
+    def alpha() -> ForcedBound:
+        bounds = (verify_alpha(solvers, forced, horizon) for solvers in candidates)
+        return min(bounds, key=lambda bound: (not bound.proved, bound.alpha))
+
+    output = Lazy(lambda: enclose(_up_to(horizon, dynamics, dynamics.output_map(full))))
+    return Evidence(enclose(best.error), ceiling, output, Lazy(alpha), best.assumption)
+
+
+def _attempts(fom: LTISystem, rom: ReducedModel, horizon: float | None) -> list[_Attempt]:
+    """Without damping if both models are stable; and with it, on a horizon, unless that was proved and narrow."""
+    base, parts, found = time_base(fom.dt), {rom.free, rom.forced or rom.free}, []
+    with suppress(*(() if horizon is None else _FAILURES)):
+        with users_poles(base):
+            for part in parts:
+                require_stable(as_given(part, base)[0].A, NAME)
+        found.append(_attempt(solutions(fom).stable(), rom, horizon))
+    if horizon is not None and (not found or found[0].width > WIDE or not found[0].full.decay.proved):
+        growth_rate = max(base.growth_rate(np.linalg.eigvals(to_host(part.A))) for part in parts)
+        with suppress(*(_FAILURES if found else ())):
+            found.append(_attempt(solutions(fom).stable(horizon, growth_rate), rom, horizon))
+    return found
+
+
+def _attempt(solvers: Solvers, rom: ReducedModel, horizon: float | None) -> _Attempt:
+    with solvers.realised() as first, stage("error map"):
+        (reduced, form), probes = (
+            as_given(given_parts(rom)[0], first.base),
+            probe_states(provenance(rom).training, first),
+        )
+
+        def attempt(dynamics: Dynamics, full: Expansion) -> tuple[float, _Attempt]:
+            output, weights = dynamics.output_map(full), dynamics.state_weights
             with single_threaded(rom.free.order < 200 and full.basis.S.mid.shape[0] < 500):
-                state_map = unscale_rows(rom.state_map.T, dynamics.structure.weights).T
-                error = error_map(full, reduced, rom.free.C, state_map)
-                return width(error, full, dynamics.scaled(probes)), (dynamics, full, error)
+                whole = error_map(
+                    full.basis, output, reduced.enclosure, form.C, unscale_rows(rom.state_map.T, weights).T
+                )
+                error = _up_to(horizon, dynamics, whole)
+                share = width(error, output.blocks[0], scale_rows(probes, weights))
+            return share, _Attempt(share, solvers, dynamics, full, whole, error)
 
-        dynamics, full, error = narrowest(solved.expansions(), attempt, WIDE)
-        report(0.3)
-    with single_threaded():
-        guides = guide_rows(None if training is None else dynamics.scaled(training), dynamics.backend, fom.order)
-    weights = dynamics.structure.weights
+        return narrowest(solvers.expansions(), attempt, WIDE)
 
-    def enclose(response: ResponseMap) -> Enclosure:
-        return compress(response if horizon is None else on_horizon(response, horizon), guides, weights)
 
-    return Evidence(
-        enclose(error),
-        None if horizon is None else compress(error, guides, weights),
-        Lazy(lambda: enclose(output_map(full))),
-        Lazy(lambda: verify_alpha(fom, forced)),
-        full.decay.proved,
-    )
+def _up_to(horizon: float | None, dynamics: Dynamics, response: ResponseMap) -> ResponseMap:
+    return response if horizon is None else dynamics.base.restrict(response, horizon)

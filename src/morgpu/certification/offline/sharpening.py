@@ -42,20 +42,22 @@ def narrowest(
 
 def probe_states(training: Array | None, dynamics: Dynamics) -> Array:
     """A few states that stand for the user's: training states, and random ones in either scaling."""
-    backend = dynamics.backend
-    random = unscale_rows(backend.random(dynamics.structure.order, 1), dynamics.structure.weights)
-    random = backend.xp.concat([random, backend.random(dynamics.structure.order, 1, seed=1)], axis=1)
+    backend, weights = dynamics.backend, dynamics.state_weights
+    order = dynamics.structure.order if weights is None else weights.shape[0]
+    random = backend.xp.concat(
+        [unscale_rows(backend.random(order, 1), weights), backend.random(order, 1, seed=1)], axis=1
+    )
     if training is None:
         return random
     return backend.xp.concat([training[:, :: -(-training.shape[1] // _PROBES)] / unit_scale(training), random], axis=1)
 
 
-def width(error: ResponseMap, full: Expansion, X: Array) -> float:
+def width(error: ResponseMap, output_rows: Array, X: Array) -> float:
     """The largest allowance among the states X, as a share of their error. An error near rounding counts as larger."""
     X = X / power_of_two(backend_of(X).xp.max(abs(X), axis=0))
     with np.errstate(all="ignore"):
         errors = stacked_product(error.coefficients, [block @ X for block in error.blocks], slice(None))
-        sizes = safe_row_norms(errors.T) + _NEGLIGIBLE * safe_row_norms((full.factor.rows @ X).T)
+        sizes = safe_row_norms(errors.T) + _NEGLIGIBLE * safe_row_norms((output_rows @ X).T)
         allowances = (error.allowance + Allowance(error.rounding())).values(X) + (
             error.energy.values(X) if error.energy else 0.0
         )

@@ -1,6 +1,7 @@
 """The file that holds a certifier and its reduced model; docs/files.md gives the format."""
 
 import json
+import math
 import zipfile
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -19,6 +20,7 @@ from ...models.reduced import given_parts, provenance, with_provenance
 from ...proof.enclosure import Enclosure
 from ...proof.energy_norm import EnergyAllowance
 from ...proof.forced import ForcedBound
+from .evidence import NO_DECAY_PROOF
 
 FORMAT = "morgpu-certifier"
 VERSION = 2
@@ -36,7 +38,7 @@ class Contents:
     ceiling: Enclosure | None
     forced: ForcedBound | None  # None only from version 1
     rom: ReducedModel
-    is_bound: bool
+    assumption: str
     horizon: float | None
 
 
@@ -44,12 +46,15 @@ def write(path: PathLike, contents: Contents) -> None:
     rom = contents.rom
     header: dict[str, Any] = {name: getattr(rom.info, name) for name in _FACTS}
     header |= {"alpha": rom.alpha, "shared": rom.forced is rom.free}
-    header |= {"is_bound": contents.is_bound, "horizon": contents.horizon}
+    header |= {"is_bound": not contents.assumption, "assumption": contents.assumption}
+    header |= {"horizon": contents.horizon, "dt": rom.dt}
     arrays = {name: getattr(rom.info, name) for name in _SPECTRA} | {
         "state_map": rom.state_map,
         "origin": provenance(rom).origin,
     }
     header["forced_bound"] = contents.forced and asdict(contents.forced)
+    if contents.forced and contents.forced.alpha == math.inf:  # an improper model
+        header["forced_bound"]["alpha"] = None
     free, forced = given_parts(rom)
     for part, system in (("free", free), ("forced", None if header["shared"] else forced)):
         arrays |= {f"{part}_{name}": getattr(system, name, None) for name in "ABCDE"}
@@ -110,7 +115,7 @@ def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     header["alpha_is_bound"] = header["alpha_is_bound"] and (has_no_input or alpha is None)
     for part in (header["error"], header["output"]):
         part |= {"allowance_rows": part["drifts"], "allowance": part["slack"], "exponent": 0, "cause": ""}
-    return header | {"ceiling": None}
+    return header | {"ceiling": None, "dt": None, "assumption": ""}
 
 
 def _energy(numbers: dict[str, float], arrays: dict[str, np.ndarray], order: int) -> EnergyAllowance:
@@ -122,7 +127,7 @@ def _energy(numbers: dict[str, float], arrays: dict[str, np.ndarray], order: int
 
 def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     def system(part: str) -> LTISystem:
-        return LTISystem(*(arrays.get(f"{part}_{name}") for name in "ABCDE"))
+        return LTISystem(*(arrays.get(f"{part}_{name}") for name in "ABCDE"), dt=header["dt"])
 
     def enclosure(part: str) -> Enclosure:
         rows, coupling, tails = (arrays[f"{part}_{name}"] for name in ("rows", "coupling", "tails"))
@@ -147,8 +152,11 @@ def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents
         enclosure("error"),
         enclosure("output"),
         enclosure("ceiling") if header["ceiling"] else None,
-        bound and ForcedBound(checks.number("alpha", bound["alpha"]), bound["proved"] is True),
+        bound
+        and ForcedBound(
+            math.inf if bound["alpha"] is None else checks.number("alpha", bound["alpha"]), bound["proved"] is True
+        ),
         rom,
-        bool(header["is_bound"]),
+        "" if header["is_bound"] else str(header["assumption"]) or NO_DECAY_PROOF,
         header["horizon"],
     )

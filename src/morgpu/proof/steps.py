@@ -1,0 +1,51 @@
+"""The first steps of a discrete response, from the continuous one that has its norm (Lemma 28)."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from ..errors import ConvergenceError
+from .basis import Channel
+from .error_map import ResponseMap
+from .extended import Extended
+from .horizon import Flow, Span, amplification, by_channel
+from .rounding import SAFETY, Ball
+
+
+def first_step(S: Extended, G: np.ndarray, radius: float) -> tuple[Span, Flow]:
+    """With N = (I − S)⁻¹, the outputs are √2 G N Φᵏw for Φ = radius (2N − I)."""
+    identity = Extended.of(np.eye(len(S.high)))
+    M = identity - S
+    N = Extended.of(np.linalg.inv(M.high))
+    for _ in range(2):
+        N = (N + N @ (identity - M @ N)).center()
+    if not (residual := (identity - M @ N).ball().norm()) < 0.5:
+        raise ConvergenceError("the model has a pole too near to −1 for a finite horizon in double precision")
+    error = SAFETY * N.ball().norm() * residual / (1 - residual)
+    L = (Extended.of(G) @ N).ball().times(math.sqrt(2), 1)
+    flow = Flow((N.scaled(2.0) - identity).times(Fraction(radius)) - identity, 2 * radius * error)
+    return Span(L.mid, L.error() + 2 * Ball(G).norm() * error), flow
+
+
+def on_steps(response: ResponseMap, steps: int, radius: float) -> ResponseMap:
+    """The map whose norm is that of radiusᵏ times the discrete response, for k below `steps`."""
+    growth = amplification(steps * math.log(radius))
+
+    def restrict(channel: Channel, is_over: Callable[[Flow, float], bool]) -> tuple[np.ndarray, float]:
+        """`span` covers 2ʲ steps, and `total` as many as the lower binary digits of `steps` count."""
+        (span, flow), total = first_step(channel.S, channel.G, radius), None
+        for j in range(steps.bit_length()):
+            if j % 4 == 0 and is_over(flow, span.error(1.0)):
+                total = span
+                break
+            if steps >> j & 1:
+                total = span if total is None else span.followed_by(total, flow)
+            if steps >> j + 1:
+                span = span.followed_by(span, flow)
+                flow.double()
+        assert total is not None
+        return total.L, total.error(growth) + 4 * growth * channel.output_error * math.sqrt(2 * min(steps, 2 << j))
+
+    return by_channel(response, growth, restrict)

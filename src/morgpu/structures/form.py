@@ -1,0 +1,42 @@
+"""A model as an ordinary one, with a regular E. Every kind is brought to this form before anything is solved."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..backend import Array, backend_of, to_host
+from ..proof.maps import LinearMap
+from ..proof.pencil import Pencil
+from ..proof.rounding import Ball
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """E ξ̇ = A ξ + B u, y = C ξ + D u from ξ(0) = entry x0, in balls that hold the exact matrices.
+
+    Without input, the user's states are exit ξ. A missing map is the identity. `assumption` says what
+    keeps every result from being proved; `is_proper` is None where rounding cannot tell.
+    """
+
+    pencil: Pencil
+    B: Ball | None
+    C: Ball
+    D: Ball | None
+    entry: LinearMap | None = None
+    exit: LinearMap | None = None
+    assumption: str = ""
+    is_proper: bool | None = True
+    constraints: str = ""  # their kind, in words
+
+    @staticmethod
+    def of(A: Any, B: Array | None, C: Array, D: Array | None, E: Any | None) -> "Form":
+        return Form(Pencil.of(A, E), None if B is None else Ball(B), Ball(C), None if D is None else Ball(D))
+
+    def feedthrough(self, like: Array) -> Ball:
+        """D, with zeros where there is none, on the back end of `like`."""
+        backend, inputs = backend_of(like), self.B.mid.shape[1] if self.B else 0
+        return Ball(backend.zeros(self.C.mid.shape[0], inputs)) if self.D is None else self.D.to(backend)
+
+
+def mapped(linear_map: LinearMap | None, X: Array) -> Array:
+    """About `linear_map` X, where X lives."""
+    return X if linear_map is None else backend_of(X).asarray(linear_map.apply(to_host(X)))
