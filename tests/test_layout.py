@@ -9,7 +9,17 @@ from conftest import ROOT
 SOURCE = ROOT / "src/morgpu"
 LAYERS = [
     *("errors", "_extras", "_progress", "_files", "backend", "checks", "factorisation", "plots", "equations"),
-    *("proof", "integration", "structures", "models", "examples", "interop", "reduction", "certification"),
+    *(
+        "proof",
+        "integration",
+        "structures",
+        "models",
+        "description",
+        "examples",
+        "interop",
+        "reduction",
+        "certification",
+    ),
     *("literature", "simulation", "fitting", "io", "paper", "cli", "__main__"),
 ]
 TREES = {

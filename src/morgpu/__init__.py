@@ -6,6 +6,7 @@ interface. Everything else may change.
 
 from . import examples, interop, literature, plots
 from .certification import Certificate, Certifier, load_certifier
+from .description import describe
 from .equations.sylvester import solve_sylvester
 from .errors import (
     BackendError,
@@ -61,6 +62,7 @@ __all__ = [
     "Trajectory",
     "cumulated_error",
     "cumulated_output",
+    "describe",
     "examples",
     "fit",
     "hankel_singular_values",

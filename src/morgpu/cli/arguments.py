@@ -9,7 +9,9 @@ import numpy as np
 from .. import checks, plots
 from .._files import check_writable
 from ..errors import InputError
-from ..io.states import open_states
+from ..io import load_system
+from ..io.states import States, open_states
+from ..models import LTISystem
 
 
 def _file_and_variable(text: str) -> tuple[Path, str | None]:
@@ -17,7 +19,22 @@ def _file_and_variable(text: str) -> tuple[Path, str | None]:
     return (Path(file), name) if file and not Path(text).exists() and Path(file).exists() else (Path(text), None)
 
 
-def states(args: Namespace, text: str, order: int) -> Any:
+def names(choices: list[str] | None) -> dict[str, str | None]:
+    """From ROLE=NAME; nothing, or None, after the sign ignores."""
+    found: dict[str, str | None] = {}
+    for choice in choices or ():
+        role, sign, name = choice.partition("=")
+        if not (sign and role) or role in found:
+            raise InputError(f"{choice!r} must be ROLE=NAME, such as B=B2, or NAME= to ignore one; each role once")
+        found[role] = None if name.lower() in ("", "none") else name
+    return found
+
+
+def full_model(args: Namespace) -> LTISystem:
+    return load_system(args.model, solver=args.solver, names=names(args.name), dt=args.dt)
+
+
+def states(args: Namespace, text: str, order: int) -> States:
     """The states in the file `text`. The options for ambiguous files apply to samples and training states alike."""
     path, variable = _file_and_variable(text)
     options = {"decimal": args.decimal, "header": args.header, "index": args.index}
@@ -30,7 +47,7 @@ def input_norm(args: Namespace, count: int) -> Any:
     except ValueError:
         path, variable = _file_and_variable(args.input_norm)
         try:
-            values = np.asarray(open_states(path, max(count, 1), None, variable, decimal=args.decimal))
+            values = np.asarray(open_states(path, max(count, 1), None, variable, decimal=args.decimal).values)
         except InputError as error:
             raise InputError(f"--input-norm needs one number for each of {count} samples: {error}") from None
         return values[:, 0] if values.shape[1] == 1 else values
@@ -44,7 +61,12 @@ def check_early(args: Namespace) -> None:
         if options.get(name) is not None:
             checks.number(f"--{name}", options[name])
     texts = (options.get(name) for name in ("samples", "train", "input_norm"))
-    taken = [*options.get("models", []), options.get("model"), *(_file_and_variable(t)[0] for t in texts if t)]
+    taken = [
+        *options.get("models", []),
+        options.get("model"),
+        options.get("rom"),
+        *(_file_and_variable(t)[0] for t in texts if t),
+    ]
     for path in filter(None, (options.get("out"), options.get("plot"))):
         check_writable(path)
         if path.resolve() in {other.resolve() for other in taken if other}:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -21,6 +22,11 @@ from ..errors import BackendError, MorgpuError
 _BLOCK_BYTES = 1 << 28
 _BLOCK_SAMPLES = 1 << 16
 _CONNECT_SECONDS = 10
+_NOT_TEXT = re.compile(
+    r"[\s=+\-@#$€£.,(]|\d[\d\s.,:/%eE+-]*([ap]m)?$|(true|false)$"
+    r"|(\d+\W?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*(?(3)\b|\W?\d)",
+    re.IGNORECASE,
+)
 
 
 def block_width(X: Any, size: int = _BLOCK_BYTES) -> int:
@@ -73,16 +79,25 @@ def on_cluster(certifier: Certifier, X: Any, request: Request, address: str, bac
     yield result
 
 
+def as_text(label: str) -> str:
+    """With an apostrophe before what a spreadsheet would take for a formula, a number, a date or a truth value."""
+    return f"'{label}" if _NOT_TEXT.match(label) else label
+
+
 @contextmanager
-def csv_writer(path: Path | None, header: str) -> Iterator[Any]:
-    """A function that appends rows. The file appears only when the block ends well; with no path, never."""
+def csv_writer(path: Path | None, header: str, labels: list[str] | None) -> Iterator[Any]:
+    """A function that appends rows, which begin with their sample's number and get its label at their end.
+
+    The file appears only when the block ends well; with no path, never.
+    """
     if path is None:
         yield lambda rows: None
         return
     with atomic_write(path) as stream:
-        stream.write(f"{header}\n".encode())
+        stream.write(f"{header}{',label' * bool(labels)}\n".encode())
 
-        def write(rows: Iterable[Iterable[Any]]) -> None:
+        def write(rows: Iterable[tuple[Any, ...]]) -> None:
+            rows = ((*row, as_text(labels[row[0]])) for row in rows) if labels else rows
             text = io.StringIO()
             csv.writer(text, lineterminator="\n").writerows(rows)
             stream.write(text.getvalue().encode())

@@ -1,6 +1,7 @@
 """The commands that work on users' files."""
 
 import itertools
+import shlex
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -16,20 +17,24 @@ from ..certification.certificate import COLUMNS
 from ..certification.certifier import judge_of
 from ..certification.offline.storage import is_certifier
 from ..errors import InputError
-from ..io import load_system, save_mat
+from ..io import save_mat
+from ..io.reduced import load_reduced
+from ..io.states import States
 from ..models import LTISystem
 from . import arguments, blocks
 from .report import Report, Tally
 
+_REDUCTION = ("train", "method", "order", "hankel_tol")
+
 
 def _full_model(args: Namespace) -> LTISystem:
-    return load_system(args.model, solver=args.solver, dt=args.dt).to(args.backend)
+    return arguments.full_model(args).to(args.backend)
 
 
 def _reduced(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
     if (args.order is None) == (args.hankel_tol is None):
         raise InputError("give --order (or --hankel-tol) to reduce a full model, or let `morgpu fit` choose")
-    training = None if args.train is None else np.asarray(arguments.states(args, args.train, fom.order))
+    training = None if args.train is None else np.asarray(arguments.states(args, args.train, fom.order).values)
     method = args.method or ("bt" if training is None and fom.inputs else "bt-aug")
     start = time.perf_counter()
     rom = reduction.reduce(
@@ -38,6 +43,20 @@ def _reduced(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
     certifier = Certifier(fom, rom, horizon=args.horizon, require_proof=args.require_proof)
     report.model(certifier, time.perf_counter() - start)
     return certifier
+
+
+def _given(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
+    _refuse(args, _REDUCTION, f"{args.rom} is already reduced")
+    rom, start = load_reduced(args.rom, fom, arguments.names(args.rom_name)), time.perf_counter()
+    certifier = Certifier(fom, rom, horizon=args.horizon, require_proof=args.require_proof)
+    report.model(certifier, time.perf_counter() - start)
+    return certifier
+
+
+def _refuse(args: Namespace, options: tuple[str, ...], reason: str) -> None:
+    for name in options:
+        if getattr(args, name) is not None:
+            raise InputError(f"{reason}, so --{name.replace('_', '-')} does not apply")
 
 
 def _save(certifier: Certifier, path: Path) -> None:
@@ -53,7 +72,10 @@ def _rows(result: Certificate, first: int) -> Iterator[tuple[Any, ...]]:
     return zip(itertools.count(first), *(to_host(getattr(result, name)).tolist() for name in COLUMNS[:-1]), verdicts)
 
 
-def _certify_all(args: Namespace, certifier: Certifier, X: Any, norms: Any, report: Report, out: Path | None) -> None:
+def _certify_all(
+    args: Namespace, certifier: Certifier, states: States, norms: Any, report: Report, out: Path | None
+) -> None:
+    X, labels = states
     request = judge_of(certifier).request(X.shape[1], norms, args.tol, args.rtol)
     if getattr(args, "scheduler", None) and X.shape[1]:
         results = blocks.on_cluster(certifier, X, request, args.scheduler, args.backend)
@@ -62,12 +84,12 @@ def _certify_all(args: Namespace, certifier: Certifier, X: Any, norms: Any, repo
     if np.any(norms):
         report.add("input", f"error at most {certifier.alpha:.4g} times its L2 norm", certified_alpha=certifier.alpha)
     tally, start = Tally(), time.perf_counter()
-    with blocks.csv_writer(out, ",".join(("sample", *COLUMNS))) as write:
+    with blocks.csv_writer(out, ",".join(("sample", *COLUMNS)), labels) as write:
         for result in results:
             if out is not None:
                 write(_rows(result, tally.count))
             tally.add(result)
-    tally.summarise(report, time.perf_counter() - start)
+    tally.summarise(report, time.perf_counter() - start, labels)
     tally.plot(args.plot)
 
 
@@ -76,23 +98,17 @@ def certify(args: Namespace) -> Report:
     arguments.check_early(args)
     report, here = (Report(), "numpy" if args.scheduler else args.backend)  # on a cluster, --backend is the workers'
     if is_certifier(args.model):
-        options = [
-            name
-            for name in ("train", "method", "order", "hankel_tol", "horizon", "dt")
-            if getattr(args, name) is not None
-        ]
-        if options:
-            raise InputError(f"{args.model} is already reduced, so --{options[0].replace('_', '-')} does not apply")
+        _refuse(args, (*_REDUCTION, "horizon", "dt", "name", "rom"), f"{args.model} is already reduced")
         certifier = load_certifier(args.model, backend=here, require_proof=args.require_proof)
-        X = arguments.states(args, args.samples, judge_of(certifier).width)
+        X, labels = arguments.states(args, args.samples, judge_of(certifier).width)
         norms = arguments.input_norm(args, X.shape[1])
         report.model(certifier)
     else:
-        fom = load_system(args.model, solver=args.solver, dt=args.dt).to(here)
-        X = arguments.states(args, args.samples, fom.order)
+        fom = arguments.full_model(args).to(here)
+        X, labels = arguments.states(args, args.samples, fom.order)
         norms = arguments.input_norm(args, X.shape[1])
-        certifier = _reduced(args, fom, report)
-    _certify_all(args, certifier, X, norms, report, args.out)
+        certifier = (_given if args.rom else _reduced)(args, fom, report)
+    _certify_all(args, certifier, States(X, labels), norms, report, args.out)
     report.written(args.out, args.plot)
     return report
 
@@ -117,7 +133,7 @@ def fit(args: Namespace) -> Report:
     """Find a small model that is certified for the samples, and save it."""
     arguments.check_early(args)
     report, fom, start = Report(), _full_model(args), time.perf_counter()
-    X = arguments.states(args, args.samples, fom.order)
+    X, labels = arguments.states(args, args.samples, fom.order)
     norms = arguments.input_norm(args, X.shape[1])
     try:
         _, certifier = fitting.fit(
@@ -137,8 +153,14 @@ def fit(args: Namespace) -> Report:
         raise InputError(f"{error}; that model is saved as {best}") from None
     report.model(certifier, time.perf_counter() - start)
     _save(certifier, args.out)
-    _certify_all(args, certifier, X, norms, report, None)
+    _certify_all(args, certifier, States(X, labels), norms, report, None)
     report.written(args.out, args.plot)
+    if args.out.suffix.lower() != ".mat":
+        tolerances = (f" --{name} {value:g}" for name in ("tol", "rtol") if (value := getattr(args, name)) is not None)
+        report.add(
+            "next",
+            f"morgpu certify {shlex.quote(str(args.out))} --samples STATES{''.join(tolerances)} --out results.csv",
+        )
     report.status = 0  # the share that was asked for has passed
     return report
 
@@ -150,20 +172,20 @@ def select(args: Namespace) -> Report:
         Report(),
         [load_certifier(path, backend=args.backend, require_proof=args.require_proof) for path in args.models],
     )
-    X = arguments.states(args, args.samples, judge_of(certifiers[0]).width)
+    X, labels = arguments.states(args, args.samples, judge_of(certifiers[0]).width)
     norms = np.broadcast_to(arguments.input_norm(args, X.shape[1]), X.shape[1:])
-    labels = [*((str(path), c.rom.order) for path, c in zip(args.models, certifiers, strict=True)), ("", "")]
-    counts = np.zeros(len(labels), dtype=int)
-    with blocks.csv_writer(args.out, "sample,model,order") as write:
+    choices = [*((str(path), c.rom.order) for path, c in zip(args.models, certifiers, strict=True)), ("", "")]
+    counts = np.zeros(len(choices), dtype=int)
+    with blocks.csv_writer(args.out, "sample,model,order", labels) as write:
         for columns in blocks.column_blocks(X):
             choice = fitting.smallest_certified(
                 certifiers, X[:, columns], args.tol, input_norm=norms[columns], rtol=args.rtol
             )
-            write((sample, *labels[i]) for sample, i in enumerate(choice, columns.start))
-            counts += np.bincount(choice % len(labels), minlength=len(labels))
-    for (name, order), count in zip(labels[:-1], counts, strict=False):
+            write((sample, *choices[i]) for sample, i in enumerate(choice, columns.start))
+            counts += np.bincount(choice % len(choices), minlength=len(choices))
+    for (name, order), count in zip(choices[:-1], counts, strict=False):
         report.add(f"order {order}", f"{count:,} samples: {name}")
-    chosen = {name: int(count) for (name, _), count in zip(labels[:-1], counts, strict=False)}
+    chosen = {name: int(count) for (name, _), count in zip(choices[:-1], counts, strict=False)}
     report.add("none", f"{counts[-1]:,} samples", chosen=chosen, rejected=int(counts[-1]))
     report.status = int(counts[-1] > 0)
     report.written(args.out)

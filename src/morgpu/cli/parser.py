@@ -14,8 +14,8 @@ from ..structures.choice import SOLVERS
 from . import benchmark, commands, showcase
 
 _STATUS = "exit status: 0 all accepted (or no tolerance), 1 some not accepted, 2 bad input or a failed solve"
-_MODEL = "a .mat or .npz file, or a Matrix Market set"
-_STATES = ".npy, .npz, .mat, HDF5, Zarr or text; FILE:NAME picks an array"
+_MODEL = "a .mat, .npz, HDF5, .jld2 or .lin file, or a Matrix Market or Harwell-Boeing set"
+_STATES = ".npy, .npz, .mat, HDF5, Zarr, .xlsx or text; FILE:NAME picks an array or a sheet"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -74,6 +74,12 @@ def _backend(parser: argparse.ArgumentParser) -> None:
 def _solver(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--solver", choices=SOLVERS, default="auto", help="default: by size and fill")
     parser.add_argument("--dt", type=float, help="the sampling time of a discrete model, if its file has none")
+    parser.add_argument(
+        "--name", action="append", metavar="ROLE=NAME", help="pick a variable or file, as in B=B2; E= ignores E"
+    )
+
+
+def _measure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--horizon", type=float, metavar="T", help="reduce for [0, T] and certify there, stable or not")
 
 
@@ -117,22 +123,29 @@ def make_parser() -> argparse.ArgumentParser:
 
     examples = [
         "beam.mat --samples states.npy --train typical.npy --order 30 --tol 0.5 --out results.csv",
+        "beam.mat --rom bases.mat --samples states.csv --tol 0.5",
         "rom.npz --samples states.h5 --rtol 1e-3 --out results.csv --plot errors.png",
         "rom.npz --samples states.zarr --tol 0.5 --scheduler tcp://127.0.0.1:8786 --out results.csv",
     ]
-    parser = command(commands.certify, examples, _samples, _reduction, _files, _proof, _backend, _solver, _plot)
+    parser = command(
+        commands.certify, examples, _samples, _reduction, _files, _proof, _backend, _solver, _measure, _plot
+    )
     parser.add_argument(
         "model", type=Path, metavar="MODEL", help=f"{_MODEL}; or a file from `morgpu reduce` or `morgpu fit`"
     )
+    parser.add_argument(
+        "--rom", type=Path, metavar="FILE", help="a reduced model or bases V, W that were made elsewhere"
+    )
+    parser.add_argument("--rom-name", action="append", metavar="ROLE=NAME", help="as --name, for the file of --rom")
     parser.add_argument("--out", type=Path, metavar="CSV", help="write sample,delta,lower,upper,total,accepted")
     parser.add_argument(
         "--scheduler", metavar="ADDRESS", help="run on this Dask cluster, whose workers see the samples' file"
     )
 
     examples = ["beam.mat --train typical.npy --order 30 --out rom.npz", "beam.mat --order 20 --out rom.mat"]
-    reduce = command(commands.reduce, examples, _reduction, _files, _proof, _backend, _solver, _plot)
+    reduce = command(commands.reduce, examples, _reduction, _files, _proof, _backend, _solver, _measure, _plot)
     examples = ["beam.mat --samples states.npy --rtol 1e-3 --out rom.npz"]
-    fit = command(commands.fit, examples, _samples, _files, _proof, _backend, _solver, _plot)
+    fit = command(commands.fit, examples, _samples, _files, _proof, _backend, _solver, _measure, _plot)
     fit.add_argument("--share", type=float, default=1.0, help="the share of the samples to accept (default: 1)")
     fit.add_argument("--max-order", type=int, metavar="N", help="give up beyond this order")
     for parser in (reduce, fit):
@@ -166,7 +179,8 @@ def make_parser() -> argparse.ArgumentParser:
         "--grid", type=int, default=150, help="inner points in each direction (default: 150, as in the paper)"
     )
 
-    command(showcase.info, [""])
+    parser = command(showcase.info, ["", "beam.mat", "plant.mat --name B=B2 --name C=C2"], _solver)
+    parser.add_argument("model", type=Path, nargs="?", metavar="MODEL", help=_MODEL)
 
     parser = command(benchmark.bench, ["", "--backend cupy --out bench.json"])
     parser.add_argument("--backend", choices=NAMES[1:], help="only this one, beside NumPy (default: all that can run)")

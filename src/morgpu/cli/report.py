@@ -56,7 +56,7 @@ class Tally:
         self._proof = result.is_bound, self._proof[1] and result.total_is_bound
         self.count += len(total)
 
-    def summarise(self, report: Report, seconds: float) -> None:
+    def summarise(self, report: Report, seconds: float, labels: list[str] | None = None) -> None:
         speed = f"{self.count / max(seconds, 1e-9):,.0f} a second"
         report.add(
             "samples", f"{self.count:,} certified in {seconds:.2g} s ({speed})", samples=self.count, seconds=seconds
@@ -68,9 +68,10 @@ class Tally:
             bound, sample = self._worst
             report.add(
                 "worst",
-                f"sample {sample}, with a total error of at most {bound:.3e}",
+                f"sample {sample}{f' ({labels[sample]})' if labels else ''}, with a total error of at most {bound:.3e}",
                 worst_sample=sample,
                 worst_total=bound,
+                **({"worst_label": labels[sample]} if labels else {}),
             )
         accepted = sum(int(block.sum()) for block in self._accepted) if self._accepted else None
         report.facts["accepted"] = accepted

@@ -1,15 +1,18 @@
-"""The commands that need no files of the user's."""
+"""The commands that show what morgpu does, and what it makes of this machine or of a model."""
 
 import logging
 import time
 from argparse import Namespace
+from dataclasses import asdict
 
 from .. import __version__, checks, examples, plots
 from .._files import atomic_write
 from .._progress import stage
 from ..backend.selection import select, survey
 from ..backend.threads import cores
-from ..certification import Certifier
+from ..certification import Certifier, load_certifier
+from ..certification.offline.storage import is_certifier
+from ..description import describe
 from ..errors import FileError
 from ..io import load_system
 from ..paper import experiments, figures, tables
@@ -84,8 +87,24 @@ def reproduce(args: Namespace) -> Report:
     return report
 
 
+def _model_info(args: Namespace) -> Report:
+    report = Report()
+    if is_certifier(args.model):
+        report.model(load_certifier(args.model))
+        report.add("next", f"morgpu certify {args.model} --samples STATES --rtol 1e-2 --out results.csv")
+        return report
+    found = describe(arguments.full_model(args))
+    for label, text in found.rows():
+        if label != "notice":  # those go to standard error
+            report.add(label, text)
+    report.facts, report.status = asdict(found), 0 if found.next_step else 2
+    return report
+
+
 def info(args: Namespace) -> Report:
-    """Show the back ends that can run here, and why the others cannot."""
+    """Describe a model and say what to run next; without one, show the back ends that can run here."""
+    if args.model is not None:
+        return _model_info(args)
     report, statuses = Report(), survey()
     report.add("morgpu", f"{__version__}, with {cores()} CPU threads", version=__version__, threads=cores())
     for status in statuses:

@@ -1,23 +1,27 @@
 """Files that hold named arrays. Each format lists its entries without reading them."""
 
 import math
+import re
 import zipfile
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse as sp
 
 from .. import checks
 from .._extras import require
 from .._files import reading
-from ..backend.memory import readable_size, require_memory
+from ..backend.memory import readable_size
 from ..errors import InputError
 from .disk import DiskArray
+from .entry import Entry, checked, dense_size, sparse_size
+from .matlab import mat_entries
+from .octave import octave_entries
+from .openfast import openfast_entries
+from .plain import plain_text
+from .workbook import is_workbook
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 KINDS = {
@@ -26,57 +30,52 @@ KINDS = {
     "mat": "a MATLAB file",
     "hdf5": "an HDF5 file",
     "zarr": "a Zarr store",
+    "octave": "a text file of Octave",
+    "lin": "a linearisation file of OpenFAST",
 }
-_ENDINGS = {".npy": "npy", ".npz": "npz", ".mat": "mat", ".h5": "hdf5", ".hdf5": "hdf5", ".zarr": "zarr"}
-
-
-@dataclass(frozen=True)
-class Entry:
-    """An array in a file. `size` is what `read` needs in bytes; `on_disk` is a view that reads slices."""
-
-    shape: tuple[int, ...]
-    size: float
-    read: Callable[[], Any]
-    on_disk: DiskArray | None = None
+_ENDINGS = {
+    ".npy": "npy",
+    ".npz": "npz",
+    ".mat": "mat",
+    ".h5": "hdf5",
+    ".hdf5": "hdf5",
+    ".zarr": "zarr",
+    ".jld2": "hdf5",
+}
 
 
 def kind_of(path: Path) -> str | None:
-    """The format by the file's first bytes, else by its ending; None for anything else, such as text."""
+    """The format by the file's first bytes, else by its ending; None for anything else, such as a table."""
     if path.is_dir():
         return "zarr" if any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")) else None
     with reading(path, "a file"), open(path, "rb") as stream:
-        head = stream.read(520)
-    if _HDF5 in (head[:8], head[512:]):
+        head = stream.read(4096)
+    if _HDF5 in (head[:8], head[512:520]):
         return "hdf5"
     if head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):
         return "mat"
-    for magic, kind in ((b"\x93NUMPY", "npy"), (b"PK\x03\x04", "npz")):
-        if head.startswith(magic):
-            return kind
-    return _ENDINGS.get(path.suffix.lower())
+    if head.startswith(b"PK\x03\x04"):
+        return "xlsx" if is_workbook(path) else "npz"
+    if head.startswith(b"\x93NUMPY"):
+        return "npy"
+    if head.startswith(b"Octave-1-"):
+        raise InputError(f"{path} is in Octave's own binary format, which morgpu does not read; save it with -v7")
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted workbook; save it as .xlsx or CSV")
+    text = plain_text(path, 4096)
+    if re.search(r"^[#%] name: .*\n[#%] type: ", text, re.MULTILINE):
+        return "octave"
+    if "Linearized model" in text or path.suffix.lower() == ".lin":
+        return "lin"
+    is_table = re.fullmatch(r"[-+.\deE\s]*\d[-+.\deE\s]*", text)  # as from MATLAB's save -ascii
+    return None if is_table else _ENDINGS.get(path.suffix.lower())
 
 
 def entries(path: Path, kind: str) -> dict[str, Entry]:
     """The numeric arrays by name; the fields of a struct or group are named `struct/field`."""
+    readers = {"npy": _npy, "npz": _npz, "mat": mat_entries, "hdf5": _hdf5, "zarr": _zarr}
     with reading(path, KINDS[kind]):
-        return {"npy": _npy, "npz": _npz, "mat": _mat, "hdf5": _hdf5, "zarr": _zarr}[kind](path)
-
-
-def fetch(path: Path, name: str, entry: Entry) -> Any:
-    """Read an entry whole, unless its declared size does not fit in memory."""
-    shape = " × ".join(f"{n:,}" for n in entry.shape)
-    advice = "store large matrices as sparse ones, and many states as .npy, HDF5 or Zarr"
-    require_memory(entry.size, f"{name or 'the array'} ({shape}) in {path}", advice)
-    with reading(path, "readable"):
-        return entry.read()
-
-
-def dense_size(shape: tuple[int, ...]) -> float:
-    return 8.0 * math.prod(shape)
-
-
-def sparse_size(shape: tuple[int, ...], stored: int) -> float:
-    return 32.0 * stored + 16.0 * sum(shape)
+        return (readers | {"octave": octave_entries, "lin": openfast_entries})[kind](path)
 
 
 def _view(array: DiskArray) -> Entry:
@@ -117,12 +116,12 @@ def _npz(path: Path) -> dict[str, Entry]:
     def read_sparse(prefix: str) -> Any:
         by_column = f"{prefix}format" in headers and "csc" in str(read(f"{prefix}format"))
         parts = tuple(read(prefix + part) for part in ("data", "indices", "indptr"))
-        return _checked((sp.csc_array if by_column else sp.csr_array)(parts, shape=found[prefix[:-1]].shape))
+        return checked((sp.csc_array if by_column else sp.csr_array)(parts, shape=found[prefix[:-1]].shape))
 
     with zipfile.ZipFile(path) as archive:
         headers = {n[:-4]: _npy_header(archive.open(n)) for n in archive.namelist() if n.endswith(".npy")}
         if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
-            raise InputError(f"{path} is a spreadsheet workbook; save the sheet as CSV")
+            raise InputError(f"{path} is an office document but no .xlsx workbook; save the sheet as .xlsx or CSV")
     found = {
         n: Entry(shape, dense_size(shape), partial(read, n))
         for n, (shape, dtype) in headers.items()
@@ -133,31 +132,6 @@ def _npz(path: Path) -> dict[str, Entry]:
         for part in ("data", "indices", "indptr", "shape"):
             del found[prefix + part]
         found[prefix[:-1]] = Entry(shape, sparse_size(shape, stored), partial(read_sparse, prefix))
-    return found
-
-
-def _checked(M: Any) -> Any:
-    """SciPy trusts the indices of a sparse matrix, and a damaged file would crash it."""
-    if sp.issparse(M) and M.format in ("csc", "csr"):
-        M.check_format(full_check=True)
-    return M
-
-
-def _mat(path: Path) -> dict[str, Entry]:
-    def read(name: str) -> Any:
-        return _checked(scipy.io.loadmat(str(path), variable_names=[name], appendmat=False)[name])
-
-    found = {}
-    for name, shape, kind in scipy.io.whosmat(str(path), appendmat=False):
-        if kind == "struct" and math.prod(shape) == 1:
-            struct = read(name)
-            for field in struct.dtype.names or ():
-                value = struct[field].item()
-                if getattr(value, "dtype", np.dtype(object)).kind in "biufc":
-                    found[f"{name}/{field}"] = Entry(value.shape, 0, partial(_checked, value))
-        elif kind not in ("char", "cell", "struct", "object", "opaque", "function", "unknown"):
-            size = sparse_size(shape, 0) if kind == "sparse" else dense_size(shape)
-            found[name] = Entry(shape, size, partial(read, name))
     return found
 
 
@@ -173,11 +147,20 @@ def _hdf5(path: Path) -> dict[str, Entry]:
             checks.check_real(name, group["data"].dtype)
             starts = np.ravel(group["jc"]).astype(np.int64)
             data, rows = (np.ravel(group[part])[: starts[-1]] for part in ("data", "ir"))
-            return _checked(sp.csc_array((data, rows.astype(np.int64), starts), shape=shape))
+            return checked(sp.csc_array((data, rows.astype(np.int64), starts), shape=shape))
+
+    def read_julia(name: str, shape: tuple[int, int]) -> Any:
+        with h5py.File(path, "r") as file:
+            data, rows, starts = (file[reference][()] for reference in _julia_fields(file[name])[:1:-1])
+            return checked(sp.csc_array((data, rows - 1, starts - 1), shape=shape))
 
     def visit(name: str, node: Any) -> None:
         matlab = node.attrs.get("MATLAB_class")
-        if name.startswith("#") or name.rpartition("/")[0] in found or matlab in (b"char", b"cell", "char", "cell"):
+        if (
+            name.startswith(("#", "_types", "_refs", "_creator"))
+            or name.rpartition("/")[0] in found
+            or matlab in (b"char", b"cell", "char", "cell")
+        ):
             return
         if "MATLAB_sparse" in node.attrs:
             shape = (int(np.ravel(node.attrs["MATLAB_sparse"])[0]), node["jc"].size - 1)
@@ -185,15 +168,24 @@ def _hdf5(path: Path) -> dict[str, Entry]:
             found[name] = Entry(shape, sparse_size(shape, stored), partial(read_sparse, name, shape))
         elif np.any(node.attrs.get("MATLAB_empty", 0)):
             found[name] = Entry((0, 0), 0, partial(np.zeros, (0, 0)))
+        elif isinstance(node, h5py.Dataset) and (fields := _julia_fields(node)):
+            shape = (int(fields[0]), int(fields[1]))
+            found[name] = Entry(shape, sparse_size(shape, node.file[fields[4]].size), partial(read_julia, name, shape))
         elif isinstance(node, h5py.Dataset) and node.shape is not None and node.dtype.kind in "biufcV":
             array = DiskArray(path, "hdf5", name)
-            found[name] = _view(array.T if matlab is not None or from_matlab else array)
+            found[name] = _view(array.T if matlab is not None or by_columns else array)
 
     with open(path, "rb") as stream:
-        from_matlab = stream.read(6) == b"MATLAB"  # it stores matrices by columns
+        by_columns = stream.read(16).startswith((b"MATLAB", b"HDF5-based Julia", b"Julia data file"))
     with h5py.File(path, "r") as file:
         file.visititems(visit)
     return found
+
+
+def _julia_fields(node: Any) -> tuple[Any, ...]:
+    """Those of a SparseMatrixCSC: its two sizes, and references to its arrays, which count from 1."""
+    names = tuple(name.rstrip("_") for name in node.dtype.names or ())
+    return tuple(node[()]) if node.shape == () and names == ("m", "n", "colptr", "rowval", "nzval") else ()
 
 
 def _zarr(path: Path) -> dict[str, Entry]:

@@ -1,82 +1,68 @@
-"""Sets of Matrix Market files: `name.A`, `name.A.mtx`, or `A.mtx` in a folder, each perhaps gzipped."""
+"""Matrix Market files, through SciPy once their numbers are known to be ones that it reads whole."""
 
-import gzip
 import io
 import re
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import scipy.io
 
 from .._files import reading
-from ..errors import InputError, MissingFileError
-from .containers import Entry, dense_size, sparse_size
-from .text import decode
+from ..errors import InputError
+from .entry import Entry, damaged, dense_size, sparse_size
+from .plain import plain_text, with_plain_exponents
 
-_MEMBER = re.compile(
-    r"(?:(?P<set>.*)[._])?(?P<matrix>[A-EKM]|Cp|Cv|Damp|Damping)(?:\.mtx|\.mm)?(?:\.gz)?", re.IGNORECASE
-)
 _KIND = "a Matrix Market file"
-_HEADER_BYTES = 1 << 20
-_FORTRAN = bytes.maketrans(b"dD", b"ee")
+_BANNER = re.compile(r"\s*%+ ?matrixmarket\s+(.*)\n", re.IGNORECASE)
+# SciPy stops reading a number at the first character it does not expect, so 1.5.3 would be 1.5.
+_NOT_A_NUMBER = re.compile(
+    r"[^-+.\deE \t\n]|\.\d*\.|[eE](?![-+]?\d+(?![.eE\d]))|[-+](?![\d.])|(?<!\d)\.(?!\d)|(?<![\d.])[eE]", re.ASCII
+)
+_NOT_AN_INTEGER = re.compile(r"[^-+\d \t\n]|[-+](?!\d)", re.ASCII)
 
 
-def market_entries(path: Path) -> dict[str, Entry]:
-    """The matrices of the set that `path` names: its folder, its common stem, or any of its files."""
-    folder = path if path.is_dir() else path.parent
-    sets: dict[str, dict[str, Path]] = {}
-    for file in sorted(folder.iterdir()) if folder.is_dir() else ():
-        if (match := _MEMBER.fullmatch(file.name)) and file.is_file():
-            sets.setdefault(match["set"] or "", {}).setdefault(match["matrix"], file)
-    if path.is_dir():
-        models = [name for name, members in sets.items() if {"A", "K"} & {m.upper() for m in members}]
-        if len(models) != 1:
-            problem = f"several models ({', '.join(models)}); name one" if models else "no A.mtx or name.A"
-            raise InputError(f"the folder {path} holds {problem}")
-        name = models[0]
-    elif path.exists():
-        if not (match := _MEMBER.fullmatch(path.name)):
-            raise InputError(
-                f"{path} is not a model file; "
-                "morgpu reads .mat, .npz and Matrix Market sets such as name.A, name.B, name.C"
-            )
-        name = match["set"] or ""
-    elif (name := path.name) not in sets:
-        raise MissingFileError(f"{path} does not exist")
-    return {matrix: _entry(file) for matrix, file in sets[name].items()}
+def is_market(head: str) -> bool:
+    return _BANNER.match(head) is not None
 
 
-def _content(file: Path, size: int = -1) -> bytes:
-    """The file as plain ASCII lines, or its first `size` bytes."""
-    with open(file, "rb") as stream:
-        packed = stream.read(2) == b"\x1f\x8b"
-    with (gzip.open if packed else open)(file, "rb") as stream:
-        data = stream.read(size)
-    if data.startswith(b"%%") and data.isascii() and b"\r" not in data:
-        return data
-    return "\n".join(decode(data).replace("\xa0", " ").strip().splitlines()).encode() + b"\n"
+def _with_plain_banner(text: str) -> str:
+    return _BANNER.sub(lambda banner: f"%%MatrixMarket {banner[1].lower()}\n", text.replace("\xa0", " "), count=1)
 
 
-def _entry(file: Path) -> Entry:
+def market_entry(file: Path, head: str) -> Entry:
     with reading(file, _KIND):
-        rows, columns, stored, layout, *_ = scipy.io.mminfo(io.BytesIO(_content(file, _HEADER_BYTES)))
+        rows, columns, stored, layout, *_ = scipy.io.mminfo(io.BytesIO(_with_plain_banner(head + "\n").encode()))
     shape = (rows, columns)
     size = sparse_size(shape, 2 * stored) if layout == "coordinate" else dense_size(shape)
     return Entry(shape, size, partial(_read, file))
 
 
 def _read(file: Path) -> Any:
-    """SciPy stops reading a number at the first character it does not expect, so 1.5D+03 would be 1.5."""
     with reading(file, _KIND):
-        data = _content(file)
-        start = next(m.start() for m in re.finditer(rb"^[ \t]*\d", data, re.MULTILINE))
-        header, body = data[:start], re.sub(rb"(?<=\d)([-+]\d)", rb"e\1", data[start:].translate(_FORTRAN))
-        allowed = b"0123456789-+ \t\n" + (b"" if b"integer" in header.partition(b"\n")[0].lower() else b".eE")
-        if strange := body.translate(None, allowed):
-            line = data.count(b"\n", 0, start) + body.count(b"\n", 0, body.index(strange[:1])) + 1
-            text = data.splitlines()[line - 1].decode(errors="replace")
+        text = _with_plain_banner(plain_text(file))
+        start = next(m.start() for m in re.finditer(r"^[ \t]*\d", text, re.MULTILINE))
+        banner, body = text.partition("\n")[0], with_plain_exponents(text[start:]).rstrip() + "\n"
+        if "complex" in banner or "pattern" in banner:
+            raise InputError(f"{file} is declared as {banner[15:].strip()}, but a model needs real values")
+        if strange := (_NOT_AN_INTEGER if "integer" in banner else _NOT_A_NUMBER).search(body):
+            line = text.count("\n", 0, start) + body.count("\n", 0, strange.start())
             raise InputError(
-                f"{file}, line {line}: {text[:60]!r} is not a line of plain finite numbers of the declared type"
+                f"{file}, line {line + 1}: {text.split(chr(10))[line][:60]!r} is not a line of plain finite numbers "
+                "of the declared type"
             )
-        return scipy.io.mmread(io.BytesIO(header + body.rstrip() + b"\n"))
+        _check_layout(file, body, "coordinate" in banner)
+        M = scipy.io.mmread(io.BytesIO(f"{banner}\n{body}".encode()))
+        if "coordinate" in banner and "general" not in banner and M.tocsr().nnz < M.nnz:
+            lower = np.loadtxt(io.StringIO(body), skiprows=1, usecols=(0, 1), ndmin=2)
+            if len({*np.sign(lower[:, 0] - lower[:, 1])} - {0}) > 1:
+                raise InputError(f"{file} is declared symmetric, but stores both triangles; declare it as general")
+        return M
+
+
+def _check_layout(file: Path, body: str, is_sparse: bool) -> None:
+    """SciPy skips whatever follows an entry on its line."""
+    line = r"\d+[ \t]+\d+[ \t]+\S+" if is_sparse else r"\S+"
+    if strange := re.search(rf"\n(?![ \t]*(?:{line}[ \t]*)?$)(.*)", body, re.MULTILINE):
+        raise damaged(file, f"{strange[1][:60]!r} is not {'a row, a column and a value' if is_sparse else 'one value'}")

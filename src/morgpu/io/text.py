@@ -1,25 +1,19 @@
 """Tables of numbers as spreadsheets and people save them. What is ambiguous is an error, never a guess."""
 
-import codecs
 import csv
-import gzip
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from .._files import reading
-from ..backend.memory import require_memory
 from ..errors import InputError
 from .numerals import decimal_mark, is_numeral, parse_row
+from .plain import plain_text
+from .workbook import Cells
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _INDEX_NAMES = re.compile(r"|#|i|id|idx|index|n|no\.?|nr\.?|row|sample|state|dof|node|unnamed: 0", re.IGNORECASE)
 _SUMMARY_NAMES = re.compile(r"(grand |sub)?(total|sum|mean|average)s?:?", re.IGNORECASE)
 _PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None, "\x1a": None})
@@ -29,35 +23,36 @@ _PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2
 class Row:
     line: int
     cells: list[str]
+    notes: tuple[str, ...] = ()  # the cells of its further text columns
 
 
-def decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    head = data[:400]
-    if head.count(0) > len(head) // 4:  # UTF-16 without a mark
-        return data.decode("utf-16-le" if head[1::2].count(0) > head[0::2].count(0) else "utf-16-be")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:  # a legacy code page, which can only affect labels
-        return data.decode("latin-1")
+class Table(NamedTuple):
+    """Numbers, and the labels of their rows and of their columns, where those say more than a count."""
+
+    values: np.ndarray
+    rows: list[str] | None
+    columns: list[str] | None
 
 
 def read_table(
-    path: Path, order: int, *, decimal: str | None = None, header: bool | None = None, index: bool | None = None
-) -> np.ndarray:
-    """The numbers of a text file, one of whose sides should have length `order`."""
+    path: Path,
+    order: int,
+    cells: Cells | None = None,
+    *,
+    decimal: str | None = None,
+    header: bool | None = None,
+    index: bool | None = None,
+) -> Table:
+    """The numbers of a text file, or of the `cells` of a sheet, one of whose sides should have length `order`."""
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}')
-    with reading(path, "a text file"):
-        require_memory(12 * path.stat().st_size, f"reading the text in {path}", "convert it to .npy, HDF5 or Zarr")
-        data = path.read_bytes()
-        text = decode(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data).translate(_PLAIN).rstrip("\0")
-        if "\0" in text:
-            raise InputError(f"{path} is in no format that morgpu reads: .npy, .npz, .mat, HDF5, Zarr or text")
+    text = "" if cells else plain_text(path).translate(_PLAIN).rstrip("\0")
+    if "\0" in text:
+        raise InputError(f"{path} is in no format that morgpu reads: .npy, .npz, .mat, HDF5, Zarr, .xlsx or text")
+    with reading(path, "a table"):
         try:
-            return _numbers(_split(text, order, decimal), order, decimal, header, index)
+            rows = _trimmed([Row(*row) for row in cells]) if cells else _split(text, order, decimal)
+            return _numbers(_without_text_columns(rows, order), order, "." if cells else decimal, header, index)
         except InputError as error:
             raise InputError(f"{path}, {error}") from None
 
@@ -73,10 +68,33 @@ def _split(text: str, order: int, decimal: str | None) -> list[Row]:
     csv.field_size_limit(max(csv.field_size_limit(), 1 << 20))
     cells = (next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for _, line in lines)
     rows = [Row(i, [cell.strip() for cell in found]) for (i, _), found in zip(lines, cells, strict=True)]
+    return _trimmed(rows)
+
+
+def _trimmed(rows: list[Row]) -> list[Row]:
     for row in rows:  # a delimiter at the end of the line
         while row.cells and not row.cells[-1]:
             row.cells.pop()
     return [row for row in rows if row.cells]
+
+
+def _without_text_columns(rows: list[Row], order: int) -> list[Row]:
+    """Set aside the columns after the first that hold only text. Numbers with a unit, say, are no such text."""
+    later = rows[len(rows) // 2 :]
+    width = max(len(row.cells) for row in later)
+    columns = [[row.cells[j] for row in later if j < len(row.cells) and row.cells[j]] for j in range(width)]
+    has_numbers = [any(map(is_numeral, cells)) for cells in columns]
+    text = [j for j in range(1, width) if columns[j] and not has_numbers[j]]
+    if sum(has_numbers) - order not in (0, 1) or len(rows) - order in (0, 1):  # the columns may be the states
+        text = [j for j in text if not any(re.match(r"[-+(]?[.,]?\d", cell) for cell in columns[j])]
+    if not text or not any(has_numbers):
+        return rows
+
+    def parted(row: Row) -> Row:
+        cells = [cell for j, cell in enumerate(row.cells) if j not in text]
+        return Row(row.line, cells, tuple(row.cells[j] for j in text if j < len(row.cells) and row.cells[j]))
+
+    return _trimmed([parted(row) for row in rows])
 
 
 def _delimiter(lines: list[tuple[int, str]], order: int, decimal: str | None) -> str:
@@ -120,10 +138,10 @@ def _is_heading(row: Row, width: int, labelled: bool) -> bool:
     return not is_numeral(cells[0]) and _counts(cells[1:])
 
 
-def _numbers(rows: list[Row], order: int, decimal: str | None, header: bool | None, index: bool | None) -> np.ndarray:
+def _numbers(rows: list[Row], order: int, decimal: str | None, header: bool | None, index: bool | None) -> Table:
     later = rows[len(rows) // 2 :]
     if all(not row.cells[0] for row in rows):  # the table begins in a later column
-        return _numbers([Row(row.line, row.cells[1:]) for row in rows], order, decimal, header, index)
+        return _numbers([Row(row.line, row.cells[1:], row.notes) for row in rows], order, decimal, header, index)
     width = int(np.median([len(row.cells) for row in later]) + 0.5)
     labelled = width > 1 and not any(is_numeral(row.cells[0]) for row in later)
     first = next((i for i, row in enumerate(rows) if not _is_heading(row, width, labelled)), None)
@@ -140,15 +158,19 @@ def _numbers(rows: list[Row], order: int, decimal: str | None, header: bool | No
     for row in rows:
         if len(row.cells) != width:
             raise InputError(f"line {row.line}: it has {len(row.cells)} values, but the other lines have {width}")
-        if labelled and _SUMMARY_NAMES.fullmatch(row.cells[0]):
-            raise InputError(f"line {row.line}: {row.cells[0]!r} looks like a summary, not a state; remove the line")
+        for label in filter(_SUMMARY_NAMES.fullmatch, (*row.cells[:labelled], *row.notes)):
+            raise InputError(f"line {row.line}: {label!r} looks like a summary, not a state; remove the line")
     named = width > 1 and len(names) == width and _INDEX_NAMES.fullmatch(names[0]) is not None
     if index is None and (labelled or (named and (not names[0] or all(row.cells[0].isdigit() for row in rows)))):
         index = True
     drop_row, drop_column = _counters(rows, order, False if len(names) >= max(width - 1, 1) else header, index)
-    rows = [Row(row.line, row.cells[drop_column:]) for row in rows[drop_row:]]
-    mark = decimal or decimal_mark([(row.line, row.cells) for row in rows])
-    return np.array([parse_row(row.line, row.cells, mark, int(drop_column), is_stated=bool(decimal)) for row in rows])
+    rows = rows[drop_row:]
+    mark = decimal or decimal_mark([(row.line, row.cells[drop_column:]) for row in rows])
+    values = [parse_row(r.line, r.cells[drop_column:], mark, int(drop_column), is_stated=bool(decimal)) for r in rows]
+    has_own = drop_column and not _counts([row.cells[0] for row in rows])
+    labels = [" ".join(filter(None, (*row.cells[:has_own], *row.notes))) for row in rows]
+    names = names[drop_column - width :] if len(names) in (width, width - drop_column) else []
+    return Table(np.array(values), labels if any(labels) else None, names if names and not _counts(names) else None)
 
 
 def _counters(rows: list[Row], order: int, header: bool | None, index: bool | None) -> tuple[bool, bool]:

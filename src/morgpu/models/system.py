@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +19,17 @@ from ..structures.form import Form, mapped
 from .solutions import Solutions
 
 
+class Source(NamedTuple):
+    """The file that a system was read from, and how."""
+
+    path: str
+    names: dict[str, str | None]
+    dt: float | None
+    variables: dict[str, str]  # by role
+    notices: list[str]
+    states: str  # the variable with an initial state, if there is one
+
+
 class LTISystem:
     """E ẋ = A x + B u, y = C x + D u; with a sampling time `dt`, E x[k+1] = A x[k] + B u[k].
 
@@ -31,6 +42,8 @@ class LTISystem:
     >>> LTISystem([[-1, 0], [1, -2]], [1, 0], [0, 1])
     LTISystem(order=2, inputs=1, outputs=1, dense, on numpy)
     """
+
+    _source: Source | None = None
 
     def __init__(
         self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, *, solver: str = "auto", dt: float | None = None
@@ -139,6 +152,7 @@ class LTISystem:
             return self
         moved = object.__new__(LTISystem)
         moved._build((self._A, self._B, self._C, self._D, self._E), target, self._solver, self._dt)
+        moved._source = self._source
         return moved
 
     @cached_property
@@ -167,6 +181,16 @@ class LTISystem:
 def home(system: LTISystem) -> Backend:
     """Where the system's dense matrices live."""
     return system._backend
+
+
+def with_source(system: LTISystem, source: Source) -> LTISystem:
+    """`system`, which must be new, with its file noted on it."""
+    system._source = source
+    return system
+
+
+def source_of(system: LTISystem) -> Source | None:
+    return system._source
 
 
 def given_form(system: LTISystem) -> Form:

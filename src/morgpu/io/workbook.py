@@ -1,0 +1,54 @@
+"""The cells of a sheet of an .xlsx workbook, through openpyxl."""
+
+import warnings
+import zipfile
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from .._extras import require
+from .._files import reading
+from ..backend.memory import require_memory
+from ..errors import InputError
+
+Cells = list[tuple[int, list[str]]]  # the number of each row, and its cells
+
+
+def is_workbook(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "xl/workbook.xml" in archive.namelist()
+    except zipfile.BadZipFile:
+        return path.suffix.lower() == ".xlsx"
+
+
+def sheet_cells(path: Path, sheet: str | None) -> Cells:
+    """Of the one sheet with numbers, or of the named one. A formula gives the value that was saved with it."""
+    openpyxl = require("openpyxl", "files", f"reading {path}")
+    with reading(path, "an .xlsx workbook"), open(path, "rb") as stream, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # about styles
+        with zipfile.ZipFile(stream) as archive:
+            size = sum(entry.file_size for entry in archive.infolist())
+        require_memory(8 * size, f"reading {path}", "convert it to .npy, HDF5 or Zarr")
+        with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
+            if sheet is not None and sheet not in book.sheetnames:
+                raise InputError(f"{path} has no sheet {sheet!r}; it holds {', '.join(book.sheetnames)}")
+            found = {page.title: _cells(page) for page in book.worksheets if sheet in (None, page.title)}
+    names = [name for name, cells in found.items() if cells]
+    if len(names) > 1:
+        raise InputError(
+            f"{path} has several sheets with numbers ({', '.join(names)}); pick one with {path.name}:NAME or variable="
+        )
+    if not names:
+        raise InputError(f"{path} has no numbers; if its cells are formulas, open it and save it once, to compute them")
+    return found[names[0]]
+
+
+def _cells(page: Any) -> Cells:
+    page.reset_dimensions()  # some writers declare them wrongly
+    rows, has_numbers = [], False
+    for line, values in enumerate(page.iter_rows(values_only=True), 1):
+        has_numbers = has_numbers or any(type(value) in (int, float) for value in values)
+        if any(value is not None for value in values):
+            rows.append((line, ["" if value is None else str(value).strip() for value in values]))
+    return rows if has_numbers else []
