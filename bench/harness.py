@@ -49,7 +49,7 @@ def samples():
 
 def fresh(system):
     """The same matrices with nothing cached."""
-    return morgpu.LTISystem(system.A, system.B, system.C)
+    return morgpu.LTISystem(system.A, system.B, system.C, system.D, system.E)
 
 
 def beam():

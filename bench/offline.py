@@ -25,10 +25,10 @@ def bt():
     times, found = race(
         ours=ours, default=lambda: peers.bt(fom, X0, 30), tuned=lambda: peers.bt(fom, X0, 30, "wachspress")
     )
-    for name in ("default", "tuned"):
+    for name, target in (("default", 8), ("tuned", 5)):
         ratio = h2_error(fom, found["ours"], X0) / h2_error(fom, peers.imported(fom, found[name]), X0)
         note = f"H2 error {ratio:.4f} of theirs"
-        row("BT to order 30 and certifier, N = 22,500", f"pyMOR's BT, {name}", times["ours"], times[name], 8, note)
+        row("BT to order 30 and certifier, N = 22,500", f"pyMOR's BT, {name}", times["ours"], times[name], target, note)
 
 
 def irka():

@@ -18,7 +18,7 @@ def certifier():
 
 
 def first_rows():
-    """The matrix that `evaluate` multiplies every sample with."""
+    """The matrix that `evaluate` multiplies a few samples with."""
     error = judge_of(certifier()).engine.error
     return error.stage(error.first_depth).rows
 
@@ -52,13 +52,25 @@ def evaluate():
         )
         assert np.array_equal(found["screen"], found["evaluate"].accepted)
         note = f"{10_000 / times['evaluate']:,.0f} samples a second"
-        row(f"`evaluate`, {work}", f"a bare product, {len(rows)} rows", times["evaluate"], times["bare"], 0.85, note)
+        row(f"`evaluate`, {work}", f"a bare product, {len(rows)} rows", times["evaluate"], times["bare"], 1.8, note)
+        row(f"`screen`, {work}", f"a bare product, {len(rows)} rows", times["screen"], times["bare"], 3)
         for name, (_, rank) in formulas.items():
             worst = np.abs(np.sqrt(np.abs(found[name])) / exact - 1).max()
             note = f"factor of rank {rank}; its Δ is off by up to {worst:.2%}, Δ² < 0 for {(found[name] < 0).sum():,}"
             row(f"`evaluate`, {work}", f"the paper's formula, pyMOR {name}", times["evaluate"], times[name], 2, note)
             row(f"`screen`, {work}", f"the paper's formula, pyMOR {name}", times["screen"], times[name], 6)
-        row(f"`screen`, {work}", "`evaluate`", times["screen"], times["evaluate"], 2.5)
+
+
+def shuffled():
+    """With the states in a random order, no stretch of them has a low rank."""
+    fom, order = example().system, np.random.default_rng(0).permutation(example().system.order)
+    fom, X = morgpu.LTISystem(fom.A[order][:, order], None, fom.C[:, order]), samples().T[:, order].T
+    mixed = morgpu.Certifier(
+        fom, morgpu.reduce(fom, "bt-aug", order=30, initial_states=example().training_states[order])
+    )
+    rows = first_rows()
+    times, _ = race(ours=lambda: mixed.evaluate(X), bare=lambda: rows @ X)
+    row("`evaluate`, shuffled states", f"a bare product, {len(rows)} rows", times["ours"], times["bare"], 0.7)
 
 
 def one_state():

@@ -3,6 +3,7 @@
 import argparse
 
 import harness
+import meshes
 import offline
 import online
 import scale
@@ -11,8 +12,10 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         *(offline.bt, offline.irka, offline.lyapunov, offline.sylvester, offline.dense_bt, offline.small),
-        *(offline.complex_poles, online.evaluate, online.one_state, online.restrict, online.simulate, online.fit),
-        *(scale.states, scale.files),
+        *(offline.complex_poles, online.evaluate, online.shuffled),
+        *(online.one_state, online.restrict, online.simulate, online.fit),
+        *(meshes.cube, meshes.small_cube, meshes.large_cube, meshes.rail, meshes.rail_pymor),
+        *(meshes.lightly_damped, meshes.triple_chain, scale.states, scale.files),
     )
 }
 

@@ -225,3 +225,26 @@ def test_a_large_free_structure_is_proved_on_a_horizon():
     x0 = np.append(np.linspace(0, 1, n) ** 2, np.ones(n))
     rom = morgpu.reduce(fom, "bt-aug", order=5, initial_states=x0, horizon=3)
     assert_useful(Certifier(fom, rom, horizon=3), x0, morgpu.cumulated_error(fom, rom, [3], x0=x0).free[0], 1e-4)
+
+
+@pytest.mark.parametrize("horizon", [None, 1e5])
+def test_a_reduced_model_with_its_own_mass_is_certified_in_both_forms(horizon):
+    fom = LTISystem([[3 - 3e-6]], [1.0], [1.0], E=[[3.0]], dt=1)
+    rom = ReducedModel(fom, fom, [[1.0]])
+    assert_encloses(Certifier(fom, rom, horizon=horizon).evaluate([[1.0]]), exact_errors(fom, rom, np.eye(1), horizon))
+
+
+@pytest.mark.filterwarnings("ignore::morgpu.CertificateWarning")
+def test_an_improper_model_whose_only_pole_is_zero():
+    A, E = [[0, 1, -2, 2], [-1, 0, 0, -2], [1, 0, -2, 2], [0, 0, -3, 0]], np.zeros((4, 4))
+    E[:2] = [[0, 0, -2, 0], [3, -2, 0, 0]]
+    with pytest.raises(InputError, match="improper"):
+        morgpu.simulate(LTISystem(A, [0, 2, 0, 2], [2, 0, -2, 1], E=E), [1], u=np.sin)
+
+
+@pytest.mark.parametrize("dt", [None, 1.0])
+def test_a_zero_row_of_a_does_not_make_e_look_singular(dt):
+    A, E = np.array([[0, 0, 0], [0.2, -0.4, 0.2], [0, 0.2, -0.4]]), np.array([[4.0, 1, 0], [1, 4, 1], [0, 1, 4]])
+    fom = LTISystem(A, [1, 1, 1], [1, 2, 3], E=E, dt=dt, solver="sparse")
+    rom = morgpu.reduce(fom, "bt", order=1, horizon=4)
+    assert_useful(Certifier(fom, rom, horizon=4), np.ones((3, 1)), exact_errors(fom, rom, np.ones((3, 1)), 4))

@@ -11,6 +11,7 @@ from .arrays import Backend
 
 T = TypeVar("T")
 _busy = threading.Lock()
+_own = threading.local()  # `cores`, for the thread that is inside `tasks_only`
 
 
 @functools.cache
@@ -23,7 +24,7 @@ def _blas() -> Any:
 
 def cores() -> int:
     """The threads we may use: as many as BLAS has, so OMP_NUM_THREADS limits both."""
-    return max((library.num_threads for library in _blas().lib_controllers), default=1)
+    return getattr(_own, "cores", 0) or max((library.num_threads for library in _blas().lib_controllers), default=1)
 
 
 def is_shared() -> bool:
@@ -49,6 +50,19 @@ def single_threaded(when: bool = True) -> AbstractContextManager[bool]:
     return _share_of_blas(cores()) if when else nullcontext(False)
 
 
+@contextmanager
+def tasks_only() -> Iterator[None]:
+    """Keep the cores for `run_all` and the sparse solvers: after each call, BLAS's threads would spin on them."""
+    count = cores()
+    with single_threaded() as granted:
+        before = getattr(_own, "cores", 0)
+        _own.cores = count if granted else before
+        try:
+            yield
+        finally:
+            _own.cores = before
+
+
 def run_all(tasks: Sequence[Callable[[], T]], backend: Backend) -> list[T]:
     """The results of `tasks`, in order. If several fail, the first of them raises.
 
@@ -57,7 +71,7 @@ def run_all(tasks: Sequence[Callable[[], T]], backend: Backend) -> list[T]:
     workers = min(len(tasks), cores()) if backend.is_numpy and len(tasks) > 1 else 1
     if workers > 1:
         with _share_of_blas(workers) as granted:
-            if granted:
+            if granted or getattr(_own, "cores", None):
                 return _on_threads(tasks, workers)
     return [task() for task in tasks]
 

@@ -65,7 +65,7 @@ class Judge:
             with np.errstate(over="ignore", under="ignore"):
                 alpha = self.forced().alpha
                 input_norm = alpha * input_norm + (input_norm > 0) * (alpha and math.ulp(0.0))  # never 0 by underflow
-        return Request(input_norm, tol, rtol, proved=self.is_proved(with_input))
+        return Request(input_norm, tol, rtol, proved=self.is_proved(with_input), samples=count)
 
     def evaluate(self, X: Any, request: Request, single: bool = False) -> Certificate:
         inspect = partial(self._report_width, X)

@@ -18,7 +18,7 @@ import numpy as np
 from .._progress import stage
 from ..backend import EPS, Array, to_host
 from ..backend.linalg import column_squares, norm, norms, unit_scale
-from ..backend.threads import cores, run_all
+from ..backend.threads import cores, run_all, tasks_only
 from ..errors import ConvergenceError, SingularError
 from ..factorisation import SparseFactor
 from .products import two_sum
@@ -138,6 +138,7 @@ class Adi:
                     raise self._failure()
                 yield self._step(next(schedule))
 
+    @tasks_only()
     def run(self, good_enough: float = 0.0) -> "Adi":
         for _ in self.steps(lambda: good_enough):
             pass
@@ -204,14 +205,15 @@ class Adi:
     def _step(self, shift: complex) -> Step:
         """The columns are independent, so groups of them advance side by side."""
         backend, (order, width) = self._backend, self.R.shape
-        groups = min(width, cores()) if backend.is_numpy and order * width >= _WORTH_THREADS else 1
-        edges = [width * i // groups for i in range(groups + 1)]
         blocks = 2 if shift.imag else 1
         if not self._keep:
             self.store.forget(2 * self._depth())
         rows, R = self.store.reserve(blocks * width), backend.empty(width, order)
         try:
             factor = self._pencil.shifted(shift)
+            is_shared = backend.is_numpy and factor.is_reentrant and order * width >= _WORTH_THREADS
+            groups = min(width, cores()) if is_shared else 1
+            edges = [width * i // groups for i in range(groups + 1)]
             tasks = [partial(self._advance, shift, factor, rows, R, *pair) for pair in itertools.pairwise(edges)]
             parts = run_all(tasks, backend)
             residual, added = norms(self.unweighted(R.T), rows).tolist()

@@ -1,14 +1,19 @@
 """A dense pencil, brought to the scaled standard form ẋ = A x."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ..backend import Array, backend_of
 from ..backend.linalg import add_to_diagonal, solve
+from ..errors import SingularError
 from ..factorisation import shifted_name
 from .mass import DenseMass
+from .modal import ModalForm, is_lightly_damped
 from .scaling import balancing_weights, combined, mass_weights, scale_rows, similar
-from .sign import SignIteration
+from .sign import LyapunovSolver, SignIteration
 
 
 class DensePencil:
@@ -25,7 +30,10 @@ class DensePencil:
         self.A = similar(A, self.weights)
 
     @cached_property
-    def sign(self) -> SignIteration:
+    def sign(self) -> LyapunovSolver:
+        if self.backend.is_numpy and is_lightly_damped(self.A):
+            with suppress(SingularError, np.linalg.LinAlgError):
+                return ModalForm(self.A, self.name)
         return SignIteration(self.A, self.name)
 
     def times(self, V: Array) -> Array:

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from ..backend.linalg import power_of_two
 from ..errors import SingularError
-from ..factorisation import HostFactor
+from ..factorisation import factorise
 from ..factorisation.condensed import SecondOrderForm, second_order_form
 
 
@@ -77,7 +77,7 @@ def _circuit(A: Any, mass: np.ndarray, rows: np.ndarray) -> Iterator[Energy]:
 def _transport(A: Any, E: Any) -> Iterator[Energy]:
     """T = diag(w/v) for A v = −E1 and Aᵀw = −Eᵀ1 serves where nothing off the diagonal of A is negative."""
     with suppress(SingularError):
-        factor, mass = HostFactor(A, "A"), E.diagonal()
+        factor, mass = factorise(A, "A"), E.diagonal()
         v, w = factor.solve(-mass), factor.solve(-np.abs(mass), True)
         if (v > 0).all() and (w * mass > 0).all():
             yield Energy([sp.diags_array(w / v)], v)
@@ -111,7 +111,7 @@ def least_eigenvalue(S: Any, M: Any) -> float:
     scale = sp.diags_array(1 / power_of_two(np.sqrt(S.diagonal())))
     S, M = scale @ S @ scale, scale @ M @ scale
     try:
-        factor = HostFactor(S, "S")
+        factor = factorise(S, "S")
     except SingularError:
         return 0.0
     v = np.random.default_rng(0).standard_normal(S.shape[0]) + 1.0

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy.special import ellipj, ellipkm1
 
-_SPACING = 4.0  # ratio of neighbouring real shifts: closer ones save fewer steps than their factors cost
+_SPACING = 4.0  # ratio of neighbouring real shifts
+_SPACINGS = (3.0, 4.0, 6.0, 10.0, 20.0, 50.0)
 _DEPTH = 12.0  # modes more than e¹² below the largest wait for a later round
 _REUSES = 5  # rounds over which a factorisation pays off
 _BEST_CASE = (1e-6, 0.3)
@@ -17,9 +18,9 @@ def damping(poles: np.ndarray, shift: complex) -> np.ndarray:
     return factor * np.abs((poles + shift.conjugate()) / (poles - shift.conjugate())) if shift.imag else factor
 
 
-def real_cycle(slowest: float, fastest: float, most: int) -> list[complex]:
+def real_cycle(slowest: float, fastest: float, most: int, spacing: float = _SPACING) -> list[complex]:
     """Wachspress's optimal shifts for real poles between −fastest and −slowest, smallest first."""
-    count = min(max(1, math.ceil(math.log(fastest / slowest, _SPACING))), most)
+    count = min(max(1, math.ceil(math.log(fastest / slowest, spacing))), most)
     ratio2 = (slowest / fastest) ** 2
     positions = (np.arange(count)[::-1] + 0.5) / count
     if ratio2 < 1e-12:  # the elliptic functions lose their digits; this is their limit
@@ -28,6 +29,22 @@ def real_cycle(slowest: float, fastest: float, most: int) -> list[complex]:
     else:
         shifts = fastest * ellipj(positions * ellipkm1(ratio2), 1 - ratio2)[2]
     return [complex(q) for q in shifts]
+
+
+def cycle_damping(cycle: list[complex], slowest: float, fastest: float) -> float:
+    """The largest factor that a whole cycle leaves on a real pole."""
+    line = -np.geomspace(slowest, fastest, 400)
+    return float(np.prod([damping(line, q) for q in cycle], axis=0).max())
+
+
+def cheapest_cycle(slowest: float, fastest: float, most: int, factor_cost: float) -> list[complex]:
+    """The real cycle that reaches twelve digits with the least work, where a factorisation costs this many steps."""
+
+    def work(cycle: list[complex]) -> float:
+        left = np.clip(cycle_damping(cycle, slowest, fastest), 1e-12, 1 - 1e-9)
+        return float(len(cycle) * (factor_cost + math.log(1e-12) / math.log(left)))
+
+    return min((real_cycle(slowest, fastest, most, spacing) for spacing in _SPACINGS), key=work)
 
 
 def greedy_shifts(

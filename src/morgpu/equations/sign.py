@@ -9,6 +9,7 @@ The inverses do not depend on Z, so one sequence serves every equation with A or
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 from .._progress import stage
 from ..backend import EPS, Array, backend_of
@@ -36,6 +37,17 @@ _PROBES = 8
 _SUSPICIOUS = 1e11  # ‖A‖ times the energy of a random state; a pole on the axis gives about 1/eps
 _TRIM_FLOOR = 4 * EPS
 _REFINED = (1e3, 1e12)  # conditions at which refining an inverse is worth its cost, and converges
+
+
+class LyapunovSolver(Protocol):
+    """For the equations of one stable dense matrix, with the meanings of `SignIteration`."""
+
+    @property
+    def condition(self) -> float: ...
+
+    def factor(self, B: Array, *, transposed: bool = False, by_row: bool = True) -> Array: ...
+
+    def solve_transposed(self, M: Array) -> Array: ...
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from ..backend.linalg import unit_scale
 from ..backend.sparse import SparseOperator
 from ..backend.threads import run_all
 from ..errors import SingularError
-from ..factorisation import HostFactor, SparseFactor, shifted_solver
+from ..factorisation import ShiftedSolver, SparseFactor, shifted_solver
 from .constraints import typical_rate
 from .dense import DensePencil
 from .mass import singular_mass
 from .scaling import balancing_weights, mass_weights
-from .shifts import damping, real_cycle
+from .shifts import cheapest_cycle, cycle_damping, real_cycle
 from .spectrum import inverse_norm_estimate, nearby_pole, norm_bound, ritz_values
 from .split_operator import SplitOperator
 from .stability import require_damped, require_stable, undecided
@@ -62,8 +62,9 @@ class SparsePencil:
         self.E = sp.eye_array(self.order, format="csr") if E is None else sp.csr_array(left @ E @ right)
         self.has_mass = E is not None
         self.has_symmetric_mass = (self.E != self.E.T).nnz == 0
-        self._mass = _regular_factor(self.E) if self.has_mass else None
         self._solver = shifted_solver(self.A, self.E, backend)
+        self._mass = _regular_factor(self._solver, self.E) if self.has_mass else None
+        self.expected_columns = 1  # of the first ADI run, which the number of shifts is chosen for
         self._A, self._At, self._E, self._Et = (
             SparseOperator(M, backend) for M in (self.A, self.A.T, self.E, self.E.T)
         )
@@ -123,11 +124,11 @@ class SparsePencil:
             right, left = factor.solve(right) * slowest, factor.solve(left, True) * slowest
         mode = abs(right * left) ** 0.5  # for a diffusion, about the lowest eigenvector of A + Aᵀ
         penalty = self._penalty(slowest, fastest)
-        top, most = penalty.others if penalty else fastest, self._solver.budget / (11 * factor.entries)
-        cycle, line = real_cycle(slowest, top, int(min(max(3, most), 99))), -np.geomspace(slowest, top, 400)
-        promised = float(np.prod([damping(line, q) for q in cycle], axis=0).max())
-        ritz = np.concatenate([large, 1 / inverses[inverses != 0]])
+        top, most = penalty.others if penalty else fastest, self._solver.budget / factor.nbytes
         cost = max(15.0, factor.entries / self.order)
+        cycle = cheapest_cycle(slowest, top, int(min(max(3, most), 99)), (10 + cost / 6) / (1 + self.expected_columns))
+        promised = cycle_damping(cycle, slowest, top)
+        ritz = np.concatenate([large, 1 / inverses[inverses != 0]])
         return Spectrum(ritz, slowest, fastest, cycle, promised**0.7, cost, to_host(mode)[:, 0], penalty)
 
     def _penalty(self, slowest: float, fastest: float) -> Penalty | None:
@@ -178,12 +179,15 @@ def balanced_scalings(A: Any, E: Any | None, slowest: float = 0.0, *, has_constr
         weights = weights if (by_mass := mass_weights(E.diagonal())) is None else by_mass
         rows = 1 / (weights * unit_scale(E.data))
     balance = balancing_weights(sp.csr_array(sp.diags_array(rows) @ A @ sp.diags_array(1 / weights)), slowest)
+    is_coupled = E is not None and E.count_nonzero() > np.count_nonzero(E.diagonal())
+    if balance is not None and is_coupled and not has_constraints and balance.min() < 1e-14:  # that would ruin E
+        return balanced_scalings(A, E, slowest, has_constraints=True)
     return (rows, weights) if balance is None else (rows * balance, weights * balance)
 
 
-def _regular_factor(E: Any) -> HostFactor:
+def _regular_factor(solver: ShiftedSolver, E: Any) -> SparseFactor:
     try:
-        factor = HostFactor(E, "E")
+        factor = solver.mass_factor()
     except SingularError:
         raise singular_mass() from None
     if not norm_bound(E) * inverse_norm_estimate(factor, E.shape[0]) * EPS < 1e-2:

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, onenormest
 from ..backend import EPS, Array, Backend, to_host
 from ..backend.linalg import frobenius, norm
 from ..errors import SingularError
-from ..factorisation import HostFactor
+from ..factorisation import Analysis, SparseFactor
 
 
 def ritz_values(apply: Callable[[Array], Array], order: int, steps: int, backend: Backend) -> np.ndarray:
@@ -39,7 +39,7 @@ def norm_bound(M: Any) -> float:
     return math.sqrt(magnitudes.sum(axis=0).max()) * math.sqrt(magnitudes.sum(axis=1).max())
 
 
-def inverse_norm_estimate(factor: HostFactor, order: int) -> float:
+def inverse_norm_estimate(factor: SparseFactor, order: int) -> float:
     if order < 8:
         return norm(factor.solve(np.eye(order)))
     inverse = LinearOperator((order, order), factor.solve, rmatvec=lambda v: factor.solve(v, True), dtype=float)
@@ -49,10 +49,10 @@ def inverse_norm_estimate(factor: HostFactor, order: int) -> float:
 def nearby_pole(A: Any, E: Any, guess: complex) -> tuple[complex, float] | None:
     """The eigenvalue that Rayleigh quotient iteration finds from `guess`, if it converges, and about its error."""
     v = w = np.random.default_rng(0).standard_normal(A.shape[0]).astype(complex)
-    size = norm_bound(A)
+    size, analysis = norm_bound(A), Analysis(A, E)
     for _ in range(5):
         try:
-            factor = HostFactor(A - complex(guess) * E, "the shifted matrix")
+            factor = analysis.factor(A - complex(guess) * E, "the shifted matrix")
         except SingularError:
             return guess, 4 * EPS * abs(guess)
         for _ in range(4):

@@ -22,6 +22,7 @@ class FinitePart(NamedTuple):
     exit: np.ndarray
     direct: list[np.ndarray]
     threshold: float  # relative to the equilibrated E
+    time: float  # the size of E over that of A
 
 
 def singular_pencil() -> SingularError:
@@ -61,4 +62,13 @@ def finite_part(A: np.ndarray, E: np.ndarray, B: np.ndarray) -> FinitePart:
         direct.append(np.linalg.solve(A[n:, n:], N @ direct[-1]))
     back = columns[:, None] * Z
     entry, exit = Z[:, :n].T / columns, back[:, :n] + back[:, n:] @ X
-    return FinitePart(A[:n, :n], E[:n, :n], B[:n], entry, exit, [back[:, n:] @ z for z in direct], threshold)
+    return FinitePart(
+        A[:n, :n],
+        E[:n, :n],
+        B[:n],
+        entry,
+        exit,
+        [back[:, n:] @ z for z in direct],
+        threshold,
+        floors[1] / (floors[0] or floors[1]),
+    )

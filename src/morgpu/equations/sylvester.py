@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from .spectrum import norm_bound
 
 _FEW_COLUMNS = 8  # up to here, a solve for each column is cheaper than the sign iteration
 _REDUCED_SIZE = 200  # a matrix up to this order may go to the host for its Schur form
+_HESSENBERG_ORDER = 400  # from here on, one reduction is cheaper than an LU factorisation for each pole
+_GRADED = 1e6
 _NEARLY_SINGULAR = 5e11  # a condition number that leaves about four digits
 
 log = logging.getLogger("morgpu")
@@ -82,21 +85,50 @@ def dense_shifted_solve(A: Array) -> ShiftedSolve:
     return lambda q, rhs: solve(add_to_diagonal(A, q), rhs, "A + qI")
 
 
-def project_response(S: Array, R: Array, A: Array) -> Array:
-    """X with (S ⊗ I)ᵀ X + X A + R = 0. For R = GᵀC these are the coefficients of C e^{At} along G e^{St}."""
-    xp, size, order = backend_of(A).xp, S.shape[0], A.shape[0]
-    if size == 0:
-        return R
-    sides = xp.permute_dims(xp.reshape(-R, (size, -1, order)), (1, 0, 2))
-    rates = xp.sqrt(xp.sum(abs(S * S.T), axis=1, keepdims=True))
+class Projector:
+    """Solves (S ⊗ I)ᵀ X + X A + R = 0 for matrices A with about this many poles.
 
-    def shifted(q: complex, rhs: Array) -> Array:
+    For R = GᵀC, X holds the coefficients of C e^{At} along G e^{St}.
+    """
+
+    def __init__(self, S: Array, poles: int) -> None:
+        self._S, self._xp = S, backend_of(S).xp
+        self._rates = self._xp.sqrt(self._xp.sum(abs(S * S.T), axis=1, keepdims=True))
+        self._hessenberg: tuple[np.ndarray, np.ndarray] | None = None
+        is_large = isinstance(S, np.ndarray) and len(S) >= _HESSENBERG_ORDER and poles > 4
+        if is_large and self._rates.max() < _GRADED * self._rates.min():
+            H, Q = scipy.linalg.hessenberg(S.T, calc_q=True, check_finite=False)
+            band = np.zeros((len(S) + 2, len(S)), order="F")  # LAPACK's layout, with a row to spare for pivoting
+            for j in range(len(S)):
+                band[len(S) - j : len(S) + min(2, len(S) - j), j] = H[: j + 2, j]
+            self._hessenberg = band, Q
+
+    def __call__(self, R: Array, A: Array) -> Array:
+        xp, size, order = self._xp, self._S.shape[0], A.shape[0]
+        if size == 0:
+            return R
+        sides = xp.permute_dims(xp.reshape(-R, (size, -1, order)), (1, 0, 2))
+        if self._hessenberg is None:
+            X = solve_by_schur(self._by_scaling, A, sides)
+        else:
+            band, Q = self._hessenberg
+            X = Q @ solve_by_schur(partial(_solve_hessenberg, band), A, Q.T @ sides)
+        return xp.reshape(xp.permute_dims(X, (1, 0, 2)), (-1, order))
+
+    def _by_scaling(self, q: complex, rhs: Array) -> Array:
         """S is graded, and pivoting must not mistake that for weight."""
-        scale = 1 / power_of_two(xp.sqrt(rates + abs(q)))
-        return solve(add_to_diagonal(S.T, q) * (scale * scale.T), rhs * scale, "A + qI") * scale
+        scale = 1 / power_of_two(self._xp.sqrt(self._rates + abs(q)))
+        return solve(add_to_diagonal(self._S.T, q) * (scale * scale.T), rhs * scale, "A + qI") * scale
 
-    X = solve_by_schur(shifted, A, sides)
-    return xp.reshape(xp.permute_dims(X, (1, 0, 2)), (-1, order))
+
+def _solve_hessenberg(band: np.ndarray, q: complex, rhs: np.ndarray) -> np.ndarray:
+    band = band.astype(complex if q.imag else float, order="F")
+    band[-2] += q if q.imag else q.real
+    gbsv = scipy.linalg.get_lapack_funcs("gbsv", (band,))
+    *_, X, info = gbsv(1, band.shape[1] - 1, band, rhs, overwrite_ab=True)
+    if info:
+        raise SingularError("A + qI is singular")
+    return np.asarray(X)
 
 
 def solve_by_schur(shifted: ShiftedSolve, B: Array, sides: Array) -> Array:

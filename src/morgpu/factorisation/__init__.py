@@ -4,12 +4,12 @@ import logging
 from typing import Any
 
 from ..backend import Backend
+from .analysis import Analysis, factorise
 from .cudss import CudssShiftedSolver, why_unusable
 from .host import HostShiftedSolver
 from .protocol import ShiftedSolver, SparseFactor, shifted_name
-from .superlu import HostFactor
 
-__all__ = ["HostFactor", "ShiftedSolver", "SparseFactor", "shifted_name", "shifted_solver"]
+__all__ = ["Analysis", "ShiftedSolver", "SparseFactor", "factorise", "shifted_name", "shifted_solver"]
 
 log = logging.getLogger("morgpu")
 
@@ -22,5 +22,5 @@ def shifted_solver(A: Any, E: Any, backend: Backend) -> ShiftedSolver:
             log.info("sparse solves: cuDSS on the device")
             return CudssShiftedSolver(A, E)
         log.info("cuDSS cannot be used: %s", reason)
-    log.info("sparse solves: SuperLU on the host, dense work on %s", backend.name)
+    log.info("sparse solves: on the host, dense work on %s", backend.name)
     return HostShiftedSolver(A, E)

@@ -55,10 +55,10 @@ class CondensedFactor:
     the choice is the one that does not cancel.
     """
 
-    def __init__(self, form: SecondOrderForm, shift: complex, factor: SparseFactor, nbytes: int) -> None:
+    def __init__(self, form: SecondOrderForm, shift: complex, factor: SparseFactor) -> None:
         shift += form.rate
         self._form, self._shift, self._factor = form, shift, factor
-        self.entries, self.nbytes = factor.entries, nbytes
+        self.entries, self.nbytes, self.is_reentrant = factor.entries, factor.nbytes, factor.is_reentrant
         rest = np.abs((form.G.diagonal() + shift * form.M.diagonal()) * shift * form.e / form.a)
         self._is_slow = bool(np.median(rest) <= np.median(np.abs(form.K.diagonal())))
 

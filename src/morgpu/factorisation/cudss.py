@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from ..backend.arrays import Array
 from ..errors import SingularError
-from .protocol import shifted_name
+from .analysis import factorise
+from .protocol import SparseFactor, shifted_name
 
 _WIDTH = 16  # a solver's right-hand side has a fixed width, so others are padded or cut to it
 _RESIDUAL = 1e-10
@@ -96,6 +97,9 @@ class CudssShiftedSolver:
     def factor(self, shift: complex, *, keep: bool = True) -> "_Factor":
         return _Factor(self, shift)
 
+    def mass_factor(self) -> SparseFactor:
+        return factorise(self._E, "E")
+
     def plan(self, shift: complex, transposed: bool, name: str) -> _Plan:
         key = bool(shift.imag), transposed
         if key not in self._plans:  # cuDSS has no transposed solve
@@ -106,6 +110,8 @@ class CudssShiftedSolver:
 
 
 class _Factor:
+    is_reentrant, nbytes = False, 1
+
     def __init__(self, solver: CudssShiftedSolver, shift: complex) -> None:
         self._solver, self._shift, self._name = solver, shift, shifted_name(shift)
 

@@ -9,6 +9,13 @@ class SparseFactor(Protocol):
     @property
     def entries(self) -> int: ...
 
+    @property
+    def nbytes(self) -> int: ...
+
+    @property
+    def is_reentrant(self) -> bool:
+        """Whether several threads can solve with it side by side."""
+
     def solve(self, rhs: Array, transposed: bool = False) -> Array: ...
 
 
@@ -16,6 +23,9 @@ class ShiftedSolver(Protocol):
     """Factors of A − qE for one pair of matrices."""
 
     budget: float
+
+    def mass_factor(self) -> SparseFactor:
+        """Those of E."""
 
     def factor(self, shift: complex, *, keep: bool = True) -> SparseFactor: ...
 

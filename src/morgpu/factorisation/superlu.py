@@ -53,15 +53,25 @@ if hasattr(os, "register_at_fork"):
 class HostFactor:
     """The LU factors of a sparse matrix. Right-hand sides may live on any back end."""
 
-    def __init__(self, M: Any, name: str, *, pivoting: bool = True) -> None:
+    is_reentrant = True
+
+    def __init__(
+        self, M: Any, name: str, *, pivoting: bool = True, permutation: Callable[[], np.ndarray | None] | None = None
+    ) -> None:
+        """A symmetric `permutation` is asked for only if the diagonal can serve as pivots."""
         M = sp.csr_array(M).T  # SuperLU is faster without a transpose, and most solves are with Mᵀ
+        options = _options(M, pivoting)
+        self._order = permutation() if permutation and "permc_spec" in options else None
+        if self._order is not None:
+            M, options["permc_spec"] = sp.csc_array(M[self._order][:, self._order]), "NATURAL"
+            self._back = np.argsort(self._order)
         self._slot: list[Any] = []
         slot = self._slot
         done: Future[None] = Future()
 
         def factorise() -> None:
             try:
-                slot.append(splu(M, **_options(M, pivoting)))
+                slot.append(splu(M, **options))
                 done.set_result(None)
             except Exception as error:
                 done.set_exception(error)
@@ -85,13 +95,13 @@ class HostFactor:
         self._is_complex = M.dtype.kind == "c"
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        host = to_host(rhs)
+        host = to_host(rhs) if self._order is None else to_host(rhs).T.take(self._order, axis=-1).T
         lu, trans = self._slot[0], "N" if transposed else "T"
         if np.iscomplexobj(host) and not self._is_complex:
             solution = lu.solve(host.real, trans) + 1j * lu.solve(host.imag, trans)
         else:
             solution = lu.solve(host, trans)
-        return backend_of(rhs).asarray(solution)
+        return backend_of(rhs).asarray(solution if self._order is None else solution.T.take(self._back, axis=-1).T)
 
     def symmetric_factors(self) -> tuple[Any, Any] | None:
         """L and U of a symmetric matrix, if its rows and columns were ordered alike and every pivot is positive."""
@@ -100,9 +110,12 @@ class HostFactor:
 
 
 def _options(M: Any, pivoting: bool) -> dict[str, Any]:
-    """Order for a symmetric pattern where the diagonal can serve as pivots: it halves the fill."""
+    """Order for a symmetric pattern where the diagonal can serve as pivots: it halves the fill.
+
+    Relaxed supernodes gain nothing, and under that order they can cost tenfold fill.
+    """
     strong_diagonal = np.abs(M.data) <= 100 * np.repeat(np.abs(M.diagonal()), np.diff(M.indptr))
-    options: dict[str, Any] = {"relax": 4, "panel_size": 4 if M.shape[0] < 100_000 else 8}
+    options: dict[str, Any] = {"relax": 1, "panel_size": 4 if M.shape[0] < 100_000 and M.nnz < 10 * M.shape[0] else 16}
     if not pivoting or strong_diagonal.all():
         options |= {
             "permc_spec": "MMD_AT_PLUS_A",

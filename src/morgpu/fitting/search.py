@@ -15,7 +15,7 @@ from ..equations.products import blockwise
 from ..equations.rows import left_vectors, tail_norms
 from ..equations.sign import SignIteration
 from ..equations.stability import require_stable
-from ..equations.sylvester import project_response
+from ..equations.sylvester import Projector
 from ..errors import MorgpuError
 from ..proof.expansion import Expansion
 
@@ -56,7 +56,7 @@ class Search:
         self._basis = U[:, : max(1, int(np.argmax(outside <= _NEGLIGIBLE)))]
         self._S, self._G = self._basis.T @ blockwise(S, self._basis), G @ self._basis
         self._Y = self._basis.T @ coefficients
-        self._sign = _stable_sign(self._S)
+        self._sign, self._project = _stable_sign(self._S), Projector(self._S, self._S.shape[0])
 
     def _weighted(self, Y: Array, weights: np.ndarray) -> Array:
         return r_factor((Y * self._backend.asarray(weights)).T).T
@@ -73,7 +73,7 @@ class Search:
         A, C = U.T @ self._S @ U, self._G @ U
         try:
             require_stable(A, "the reduced model")
-            X = project_response(self._S, self._G.T @ C, A)
+            X = self._project(self._G.T @ C, A)
             rest = SignIteration(A, "the reduced model").factor((C - self._G @ X).T, transposed=True).T
             # The Gramian of (A, C) is I in theory; solving with the computed one survives slow modes.
             lift = solve(X.T @ X + rest.T @ rest, X.T, "the reduced Gramian")

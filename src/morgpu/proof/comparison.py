@@ -17,7 +17,7 @@ from ..backend import Array, backend_of
 from ..backend.linalg import largest, norm, power_of_two, row_norms
 from ..equations.scaling import balancing_weights
 from ..equations.sign import SignIteration
-from ..equations.sylvester import project_response
+from ..equations.sylvester import Projector
 from ..errors import MorgpuError
 from .allowance import Allowance
 from .basis import Basis, DenseBasis
@@ -67,9 +67,9 @@ def compare(basis: Basis, A: Ball, C: Ball, judge: Callable[[Comparison], tuple[
     balancing = balancing_weights(A.mid)
     balancing = backend_of(A.mid).zeros(A.mid.shape[0]) + 1.0 if balancing is None else balancing
     balanced, output = A.scaled(balancing[:, None] / balancing), C.scaled(1 / balancing)
-    sign, S, G = SignIteration(balanced.mid, NAME), basis.S.mid, basis.G.mid
-    first = Extended.of(project_response(S, G.T @ output.mid, balanced.mid))
-    correction = project_response(S, _residual(basis, balanced, output, first).mid, balanced.mid)
+    sign, project, G = SignIteration(balanced.mid, NAME), Projector(basis.S.mid, A.mid.shape[0]), basis.G.mid
+    first = Extended.of(project(G.T @ output.mid, balanced.mid))
+    correction = project(_residual(basis, balanced, output, first).mid, balanced.mid)
     X = (first + Extended.of(correction)).center().scaled(balancing)
     seen = row_norms(sign.factor(output.mid.T, transposed=True)) * balancing
 

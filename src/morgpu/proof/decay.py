@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backend import Array, backend_of, to_host
 from ..backend.linalg import cholesky, norm, unit_scale
-from ..equations.sign import SignIteration
+from ..equations.sign import LyapunovSolver
 from ..errors import UndecidedError
 from .allowance import Allowance
 from .definiteness import is_positive_definite
@@ -61,7 +61,7 @@ class DenseDecay:
 
     proved, weights = True, None
 
-    def __init__(self, A: Ball, sign: SignIteration, name: str) -> None:
+    def __init__(self, A: Ball, sign: LyapunovSolver, name: str) -> None:
         self._A, self._sign, self._name = A, sign, name
         self._backend = backend_of(A.mid)
 

@@ -12,7 +12,8 @@ from ..backend import backend_of
 from ..backend.linalg import cholesky, power_of_two
 from ..equations.spectrum import norm_bound
 from ..errors import SingularError
-from ..factorisation import HostFactor
+from ..factorisation import Analysis
+from ..factorisation.superlu import HostFactor
 from .rounding import SAFETY, Ball, accurate_sum, gamma
 from .sparse_rounding import SparseBall
 
@@ -64,14 +65,15 @@ def diagonal_below(S: SparseBall, guess: np.ndarray | None = None, *, sharp: boo
             lowest = vectors[-1] / vectors[-1].max()
             if not sharp or found.min() > 0.1 * lowest @ (mid @ lowest) / np.sum((lowest * scale) ** 2):
                 return found
+    analysis = Analysis(mid)
     with suppress(SingularError):
-        for proposal in _proposals(mid, scale**2, sharp):
+        for proposal in _proposals(mid, scale**2, sharp, analysis):
             # A matrix within the radius is at least −diag(radius v / v), for any v > 0.
             v = proposal**-0.5
             lost = SAFETY * (radius @ v / v + gamma(2) * (mid.diagonal() + proposal))
             if not (lost < proposal / 2).all():
                 continue
-            lost += _distance_from_semidefinite(mid - sp.diags_array(proposal))
+            lost += _distance_from_semidefinite(mid - sp.diags_array(proposal), analysis, proposal.min() / 4)
             if (lost < 0.75 * proposal).all():
                 return np.asarray((proposal - lost) / scale**2 / SAFETY)
     return found
@@ -89,13 +91,13 @@ def _gershgorin(mid: Any, radius: Any, v: np.ndarray) -> np.ndarray:
     return np.asarray(2 * mid.diagonal() - ((1 + gamma(2 * terms + 8)) * (abs(mid) @ v) + SAFETY * (radius @ v)) / v)
 
 
-def _proposals(S: Any, uniform: np.ndarray, sharp: bool) -> Iterator[np.ndarray]:
+def _proposals(S: Any, uniform: np.ndarray, sharp: bool, analysis: Analysis) -> Iterator[np.ndarray]:
     """Diagonals likely to lie below S, whose own is near 1: in each connected block, multiples of I and `uniform`."""
     order = S.shape[0]
     if not sharp:
-        yield np.full(order, 1e-10)
-    factor = HostFactor(S, "S", pivoting=False)
-    if factor.symmetric_factors() is None:
+        yield np.full(order, max(1e-10, 8 * _cholesky_error(S) * analysis.is_fast))
+    factor = analysis.factor(S, "S", pivoting=False)
+    if isinstance(factor, HostFactor) and factor.symmetric_factors() is None:
         return
     blocks = connected_components(S, directed=False)[1]
     masses = np.column_stack([np.ones(order), uniform / uniform.max()])
@@ -110,13 +112,20 @@ def _proposals(S: Any, uniform: np.ndarray, sharp: bool) -> Iterator[np.ndarray]
         yield from (0.4 * estimate, 0.1 * estimate)
 
 
-def _distance_from_semidefinite(S: Any) -> float:
+def _cholesky_error(S: Any) -> float:
+    """e with S ≥ −eI if Cholesky's method runs to its end on the upper triangle of S, as in Lemma 5."""
+    return 2 * gamma(S.shape[0] + 2) * float(np.abs(S.diagonal()).sum()) + SAFETY * norm_bound(S - S.T)
+
+
+def _distance_from_semidefinite(S: Any, analysis: Analysis, enough: float) -> float:
     """e with S ≥ −eI, from factors L U ≈ S with positive pivots; infinite if there are none.
 
     With the pivots shared between the factors, LU + (LU)ᵀ ≥ −‖L − Uᵀ‖²/2, and |S − LU| ≤ γₖ|L||U|
     in a row where L has k entries.
     """
-    factors = HostFactor(S, "S", pivoting=False).symmetric_factors()
+    if analysis.is_fast and (error := _cholesky_error(S)) < enough:  # PARDISO does not show its factors
+        return error if analysis.has_cholesky_factor(S) else np.inf
+    factors = analysis.lu(S, "S", pivoting=False).symmetric_factors()
     if factors is None:
         return np.inf
     L, U = factors

@@ -1,6 +1,7 @@
 """The compressed form of a response map: all that the online step needs (Lemma 22)."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,25 @@ from ..backend import Array, Backend, backend_of
 from ..backend.linalg import r_factor
 from ..errors import InputError
 from .energy_norm import EnergyAllowance
+
+
+class Blocks(NamedTuple):
+    """The matrix `left` @ blockdiag(`right`), for stretches of `length` states.
+
+    On a device `right` is one array, in which zeros bring all blocks to one shape.
+    """
+
+    left: Array
+    right: Any
+    length: int
+
+    def to(self, backend: Backend) -> "Blocks":
+        if backend.is_numpy:
+            return self
+        rank, edges = max(map(len, self.right)), np.cumsum([len(V) for V in self.right])[:-1]
+        right = np.stack([np.pad(V, ((0, rank - len(V)), (0, self.length - V.shape[1]))) for V in self.right])
+        left = np.hstack([np.pad(U, ((0, 0), (0, rank - U.shape[1]))) for U in np.split(self.left, edges, axis=1)])
+        return Blocks(backend.asarray(left), backend.asarray(right), self.length)
 
 
 @dataclass(frozen=True)
@@ -22,6 +42,21 @@ class Stage:
     allowance: float
     weights: Array | None
     is_ordinary: bool = True  # if not, its results need scaling, and every sample is marked unsafe
+    blocks: Blocks | None = None  # stands in for `rows` in the product
+    row_errors: Array | None = None  # then each row of F is wrong by this times ‖x⊥‖,
+    guide_error: float = 0.0  # and ‖T x‖² by this times ‖x‖²
+
+    def to(self, backend: Backend, like: "Enclosure") -> "Stage":
+        """A stage with blocks, for the copy `like` of its enclosure on that back end."""
+        assert self.blocks is not None
+        rows, rest, errors = (
+            like.rows[: len(self.rows), :],
+            backend.asarray(self.rest),
+            backend.asarray(self.row_errors),
+        )
+        return replace(
+            self, rows=rows, rest=rest, weights=like.weights, blocks=self.blocks.to(backend), row_errors=errors
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from ..equations.scaling import equilibrium
 from ..equations.spectrum import inverse_norm_estimate, norm_bound
 from ..equations.split_operator import SplitOperator
 from ..errors import SingularError
-from ..factorisation import HostFactor
+from ..factorisation import factorise
 from .definiteness import diagonal_below
 from .rounding import SAFETY, Ball, gamma
 from .sparse_rounding import SparseBall, product_rounding
@@ -31,7 +31,7 @@ class SparseInverse:
     def __init__(self, M: SparseBall, name: str) -> None:
         self._rows, self._columns = equilibrium(M.mid)
         self._N, self._is_transposed = M.between(self._rows, self._columns), False
-        self._factor = HostFactor(self._N.mid, name)
+        self._factor = factorise(self._N.mid, name)
         estimate = inverse_norm_estimate(self._factor, M.mid.shape[0])
         if not norm_bound(self._N.mid) * estimate * EPS < 1e-2:
             raise SingularError(f"{name} is singular to working precision")

@@ -6,7 +6,7 @@ The poles of a basis are rounded, so it misses a little of the response, which a
 from ..backend import backend_of
 from ..backend.linalg import block_diagonal
 from ..equations.rows import Factor
-from ..equations.sign import SignIteration
+from ..equations.sign import LyapunovSolver
 from ..equations.sylvester import sign_sweep
 from .basis import DenseBasis, output_normal
 from .expansion import Expansion, expand_dense
@@ -16,7 +16,7 @@ from .rounding import Ball
 _CORRECTIONS = 2
 
 
-def refine_expansion(first: Expansion[DenseBasis], A: Extended, C: Ball, sign: SignIteration) -> Expansion | None:
+def refine_expansion(first: Expansion[DenseBasis], A: Extended, C: Ball, sign: LyapunovSolver) -> Expansion | None:
     """Project the response on the basis of `first`, expand what is left, and check the two together."""
     xp, basis, output = backend_of(C.mid).xp, first.basis, Extended.of(C)
     X, G = Extended.of(first.factor.rows), Extended.of(basis.G.mid)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from ..backend import Backend, backend_of, to_host
 from ..equations.matrices import has_few_entries, prefers_sparse
+from ..equations.modal import is_lightly_damped
 from ..errors import InputError, MorgpuError
 from ..proof.pencil import Pencil
 from .dense import DenseStructure
@@ -32,14 +33,21 @@ def check_solver(solver: str) -> str:
 
 
 def make_structure(pencil: Pencil, name: str, backend: Backend, solver: str) -> Structure:
-    if solver == "sparse" or (solver == "auto" and prefers_sparse(*pencil.matrices)):
+    if solver == "sparse" or (solver == "auto" and prefers_sparse(*pencil.matrices) and not _has_full_rank(pencil)):
         log.info("%s: sparse solvers (low-rank ADI)", name)
         return _sparse_structure(pencil, name, backend)
     if solver == "auto" and (stiff := _stiff_structure(pencil, name, backend)) is not None:
         log.info("%s: sparse solvers (low-rank ADI), since dense ones would round its slowest modes", name)
         return stiff
-    log.info("%s: dense solvers (sign iteration) on %s", name, backend.name)
+    log.info("%s: dense solvers on %s", name, backend.name)
     return DenseStructure(pencil, name, backend)
+
+
+def _has_full_rank(pencil: Pencil) -> bool:
+    """Whether ADI would need a shift for nearly every pole, where dense algebra is affordable."""
+    A, E = pencil.sparse()
+    mass = E.mid.diagonal()
+    return pencil.order <= _DENSE_FALLBACK_LIMIT and bool(mass.all()) and is_lightly_damped(A.mid, mass)
 
 
 def _sparse_structure(pencil: Pencil, name: str, backend: Backend) -> SparseStructure:

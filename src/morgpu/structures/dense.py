@@ -9,7 +9,7 @@ from ..backend.linalg import solve
 from ..checks import check_range
 from ..equations.dense import DensePencil
 from ..equations.scaling import similar
-from ..equations.sign import SignIteration
+from ..equations.sign import LyapunovSolver
 from ..integration import stepping
 from ..integration.dense import ForcedResponse, FreeResponse
 from ..integration.signal import Signal
@@ -88,7 +88,7 @@ class DenseRealisation:
 
     def __init__(self, structure: DenseStructure, C: Ball) -> None:
         self._structure, self._output, self.C = structure, C, C.mid
-        self.sign: SignIteration = structure.sign
+        self.sign: LyapunovSolver = structure.sign
         self._observable: Array | None = None
         self._expansion: Expansion[DenseBasis] | None = None
 

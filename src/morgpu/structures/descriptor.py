@@ -84,7 +84,7 @@ def _by_thresholds(form: Form) -> Form:
 
 def _slopes(part: FinitePart, scale: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The states' share of each derivative of the input, and the size in the outputs below which it is rounding."""
-    time = np.linalg.norm(part.E) / (np.linalg.norm(part.A) or 1.0)
+    time = part.time
     states = np.linalg.norm(part.direct[0], axis=0) + time * np.linalg.norm(
         part.exit @ np.linalg.solve(part.E, part.B), axis=0
     )

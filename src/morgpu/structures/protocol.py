@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..backend import Array, Backend
-from ..equations.sign import SignIteration
+from ..equations.sign import LyapunovSolver
 from ..integration.signal import Signal
 from ..proof.expansion import Expansion
 from ..proof.rounding import Ball
@@ -36,7 +36,7 @@ class Realisation(Protocol):
         """Whether `distance` is a bound."""
 
     @property
-    def sign(self) -> SignIteration: ...
+    def sign(self) -> LyapunovSolver: ...
 
     def times(self, V: Array) -> Array:
         """The product with its own A."""

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from ..backend import EPS, Array, Backend
 from ..backend.linalg import largest, r_factor, unit_scale
+from ..backend.threads import tasks_only
 from ..checks import check_range
 from ..equations.adi import Adi, SlowAdiError
 from ..equations.energy import Energy, energies
@@ -35,6 +36,7 @@ _ALWAYS_CHECK = 500  # up to this order the poles themselves are looked at
 _CONSTRAINED_CHECK_LIMIT = 4000  # flows with constraints seldom have an energy, and their users no other proof
 _EXPANSION_TOLERANCE = 1e-12
 _WANTED_ALLOWANCE = 1e-13  # of ‖Z‖, for each state
+_TOLERATED = 100  # times that, which serves a reduction; a certifier refines if it must
 _SHARP_ALLOWANCE = 1e-14
 _FACTOR_TOLERANCE = 1e-8  # of the residual factor, so the Lyapunov residual is at rounding level
 
@@ -73,9 +75,10 @@ class SparseStructure(SparsePencil):
     @cached_property
     def _decay(self) -> Decay:
         """Proved where the model's energy does it, else probed. Raises where the model is not stable."""
-        self.factorise_cycle()
-        if self.energy is not None:
-            return self.energy
+        with tasks_only():
+            self.factorise_cycle()
+            if self.energy is not None:
+                return self.energy
         if self.order <= _ALWAYS_CHECK:
             self.find_instability()
         elif self.spectrum.slowest < 4 * EPS * self.spectrum.fastest:
@@ -113,7 +116,8 @@ class SparseStructure(SparsePencil):
 
     def realise(self, C: Ball) -> ExpandedRealisation:
         check_range("A", self.A.data)
-        wanted = _WANTED_ALLOWANCE * max(self.order, 1000)
+        self.expected_columns = C.mid.shape[0]
+        wanted, _ = _WANTED_ALLOWANCE * max(self.order, 1000), self._decay  # its dense check needs BLAS's threads
         expansion = self._plain_expansion(C, wanted) or self._refined_expansion(C, wanted / 4)
         return ExpandedRealisation(expansion, self._best_decay, lambda: self._refined_expansion(C, _SHARP_ALLOWANCE))
 
@@ -124,15 +128,17 @@ class SparseStructure(SparsePencil):
         check = AdiCheck(self, (self._exact[0].radius, self._exact[1].radius), run, C)
         return run, check, lambda: min(check.residual / 2, run.required())
 
+    @tasks_only()
     def _plain_expansion(self, C: Ball, wanted: float) -> Expansion | None:
-        """None as soon as plain solves show that they leave an allowance above `wanted` ‖Z‖."""
+        """None as soon as plain solves show that they leave an allowance far above `wanted` ‖Z‖."""
         (run, check, floor), wanted = self._start(C, refine=False), wanted / self._decay.l2
         for step in run.steps(floor, wanted):
             check.add(step)
-            if len(run.shifts) >= len(self.spectrum.cycle) and check.residual > 30 * wanted * run.size:
+            if len(run.shifts) >= len(self.spectrum.cycle) and check.residual > 30 * _TOLERATED * wanted * run.size:
                 return None
-        return self._finish(check) if check.residual <= wanted * run.size else None
+        return self._finish(check) if check.residual <= _TOLERATED * wanted * run.size else None
 
+    @tasks_only()
     def _refined_expansion(self, C: Ball, wanted: float) -> Expansion:
         run, check, floor = self._start(C, refine=True)
         for step in run.steps(floor, wanted / self._decay.l2):

@@ -80,7 +80,7 @@ class Discrete:
         return math.exp(self.rate * self.dt)
 
     def steps(self, horizon: float) -> int:
-        return int(steps_before(np.asarray(horizon), self.dt))
+        return max(1, int(steps_before(np.asarray(horizon), self.dt)))
 
     def length(self, horizon: float) -> float:
         return self.steps(horizon) * self.dt
@@ -146,7 +146,8 @@ def time_base(dt: float | None) -> TimeBase:
 
 def steps_before(t: np.ndarray, dt: float) -> np.ndarray:
     """How many k have k dt < t. A time within rounding of a step counts as that step."""
-    return np.ceil(np.minimum(t / dt, 2.0**62) * (1 - 1e-12)).astype(np.int64)
+    steps = np.minimum(t / dt, 2.0**62)
+    return np.ceil(steps - np.minimum(1e-12 * steps, 0.25)).astype(np.int64)
 
 
 def damped(base: TimeBase, growth_rate: float, horizon: float) -> TimeBase:

@@ -53,7 +53,11 @@ def verify_alpha(solvers: Solvers, part: LTISystem | None, horizon: float | None
 def as_given(system: LTISystem, base: TimeBase) -> tuple[DenseStructure, Form]:
     """A part of a reduced model with its own E, in its own states, as `base` makes it stable."""
     backend, form = home(system), given_form(system)
-    form = base.stable_form(replace(form, pencil=Pencil(*form.pencil.dense(backend))), NAME)
+    form = replace(form, pencil=Pencil(*form.pencil.dense(backend)))
+    if system.E is not None and base != Continuous():  # balls about the rounded E⁻¹A and E⁻¹B hold both its forms
+        own = DenseStructure(form.pencil, NAME, backend, is_scaled=False)
+        form = replace(form, pencil=Pencil(own.enclosure, None), B=form.B and own.enclose_input(form.B)[0])
+    form = base.stable_form(form, NAME)
     return DenseStructure(form.pencil, NAME, backend, is_scaled=False), form
 
 

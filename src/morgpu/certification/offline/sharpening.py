@@ -18,6 +18,7 @@ from ...proof.expansion import Expansion
 T = TypeVar("T")
 WIDE = 3e-3  # an allowance above this share of the error is worth a sharper expansion
 _NEGLIGIBLE = 1e-7  # of the output: an error below it counts as this much
+_LARGE, _NEGLIGIBLE_IF_LARGE = 10_000, 1e-5  # states; then a second expansion takes many seconds
 _PROBES = 8
 
 
@@ -55,9 +56,10 @@ def probe_states(training: Array | None, dynamics: Dynamics) -> Array:
 def width(error: ResponseMap, output_rows: Array, X: Array) -> float:
     """The largest allowance among the states X, as a share of their error. An error near rounding counts as larger."""
     X = X / power_of_two(backend_of(X).xp.max(abs(X), axis=0))
+    negligible = _NEGLIGIBLE_IF_LARGE if X.shape[0] > _LARGE else _NEGLIGIBLE
     with np.errstate(all="ignore"):
         errors = stacked_product(error.coefficients, [block @ X for block in error.blocks], slice(None))
-        sizes = safe_row_norms(errors.T) + _NEGLIGIBLE * safe_row_norms((output_rows @ X).T)
+        sizes = safe_row_norms(errors.T) + negligible * safe_row_norms((output_rows @ X).T)
         allowances = (error.allowance + Allowance(error.rounding())).values(X) + (
             error.energy.values(X) if error.energy else 0.0
         )

@@ -11,7 +11,7 @@ from ...backend import Array, backend_of, to_host
 from ...backend.linalg import power_of_two
 from ...equations.scaling import scale_rows
 from ...errors import InputError
-from ...proof.enclosure import Enclosure
+from ...proof.enclosure import Enclosure, Stage
 from ...proof.energy_norm import EnergyAllowance
 from .interval import Bounds, widened
 from .products import Products, enclose
@@ -49,10 +49,10 @@ class Chunk:
             else backend.xp.take(self.X, backend.asarray(self.picked), axis=1)
         )
 
-    def enclose(self, enclosure: Enclosure, depth: int) -> tuple[Bounds, "Chunk"]:
-        """The bounds from `depth` rows, and this chunk with the products that they took."""
+    def enclose(self, stage: Stage) -> tuple[Bounds, "Chunk"]:
+        """The bounds from this stage, and this chunk with the products that they took."""
         picked = None if self.picked is None else backend_of(self.X).asarray(self.picked)
-        bounds, known = enclose(enclosure.stage(depth), self.X, self.forced, self.limit, picked, self.known)
+        bounds, known = enclose(stage, self.X, self.forced, self.limit, picked, self.known)
         return bounds, Chunk(self.X, self.first, self.forced, self.limit, self.picked, known)
 
 
@@ -80,9 +80,9 @@ def _merge(bounds: Bounds, which: np.ndarray, better: Bounds) -> None:
         put(target, which, values)
 
 
-def evaluate_chunk(enclosure: Enclosure, chunk: Chunk) -> Bounds:
-    """The final bounds."""
-    bounds, extreme = _by_stages(enclosure, chunk)
+def evaluate_chunk(enclosure: Enclosure, chunk: Chunk, blocked: Stage | None = None) -> Bounds:
+    """The final bounds. A `blocked` stage takes the place of the first."""
+    bounds, extreme = _by_stages(enclosure, chunk, blocked)
     if enclosure.energy is not None:
         wide = np.setdiff1d(np.flatnonzero(to_host(bounds.rounding > _WORTH_ENERGY * bounds.delta)), extreme)
         for part in _groups(wide, enclosure):
@@ -90,17 +90,17 @@ def evaluate_chunk(enclosure: Enclosure, chunk: Chunk) -> Bounds:
     return bounds
 
 
-def _by_stages(enclosure: Enclosure, chunk: Chunk) -> tuple[Bounds, np.ndarray]:
+def _by_stages(enclosure: Enclosure, chunk: Chunk, blocked: Stage | None) -> tuple[Bounds, np.ndarray]:
     """From the first stage where that is narrow enough, else from all the rows; and which samples were rescaled."""
     depth = enclosure.first_depth
-    bounds, chunk = chunk.enclose(enclosure, depth)
-    pending = bounds.unsafe | bounds.coarse if depth < enclosure.depth else bounds.unsafe
+    bounds, chunk = chunk.enclose(blocked or enclosure.stage(depth))
+    pending = bounds.unsafe | bounds.coarse if blocked or depth < enclosure.depth else bounds.unsafe
     which = np.flatnonzero(to_host(pending))
     if not len(which):
         return bounds, which
     unsafe = to_host(bounds.unsafe)[which]
     if not unsafe.all():
-        _merge(bounds, which[~unsafe], chunk.pick(which[~unsafe]).enclose(enclosure, enclosure.depth)[0])
+        _merge(bounds, which[~unsafe], chunk.pick(which[~unsafe]).enclose(enclosure.stage(enclosure.depth))[0])
     for part in _groups(which[unsafe], enclosure):
         _merge(bounds, part, _rescaled(enclosure, chunk.pick(part)))
     return bounds, which[unsafe]

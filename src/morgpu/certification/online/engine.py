@@ -1,6 +1,7 @@
 """The online step over all the samples."""
 
 import math
+import threading
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,10 +11,16 @@ from ... import checks
 from ...backend import HOST, Array, Backend, backend_of, is_array, to_host
 from ...backend.chunks import for_each_chunk, host_width, is_by_column
 from ...errors import InputError
-from ...proof.enclosure import Enclosure
+from ...proof.blocks import blocked_stage
+from ...proof.enclosure import Enclosure, Stage
 from .chunk import Chunk, evaluate_chunk
+from .interval import PRECISION
 from .products import enclose_one
-from .screening import PILOT, screen_chunk, screening_depths
+from .screening import PILOT, ROUGH, is_decisive, screen_chunk, screening_depths
+
+_WORTH_BLOCKS = 3000  # samples, whose saving pays for the set-up
+_LONG = 2000  # states
+_setting_up = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,7 @@ class Request:
     first: int = 0  # the number of the first sample, for error messages
     workers_backend: str = "auto"  # what the workers of a cluster compute on
     proved: bool = True  # whether `total` will be
+    samples: int = 0  # in the whole call, of which this may be a part
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -53,6 +61,7 @@ class Engine:
     output: Enclosure | None = None
     ceiling: Enclosure | None = None
     _copies: dict[tuple[Backend, Enclosure], Enclosure] = field(default_factory=dict, repr=False)
+    _stages: dict[tuple[Backend, Enclosure, float], Stage | None] = field(default_factory=dict, repr=False)
 
     def _on(self, backend: Backend, original: Enclosure | None) -> Enclosure:
         assert original is not None
@@ -61,6 +70,16 @@ class Engine:
         if (backend, original) not in self._copies:
             self._copies[backend, original] = original.to(backend)
         return self._copies[backend, original]
+
+    def _blocked(self, backend: Backend, enclosure: Enclosure, request: Request, precision: float) -> Stage | None:
+        """Its stage with blocks. Only the size of the call decides, so results never depend on earlier calls."""
+        if request.samples < _WORTH_BLOCKS or enclosure.width < _LONG or not enclosure.allowance:
+            return None
+        with _setting_up:
+            if (key := (backend, enclosure, precision)) not in self._stages:
+                stage = blocked_stage(enclosure, precision)
+                self._stages[key] = stage and stage.to(backend, self._on(backend, enclosure))
+            return self._stages[key]
 
     def _places(self, X: Any) -> tuple[Backend, Backend]:
         """Where to compute, and where the results go. Only CuPy takes samples from the host."""
@@ -73,7 +92,9 @@ class Engine:
         forced, limit = (v if isinstance(v, float) else backend.asarray(v) for v in (request.forced, limit))
         if request.rtol is not None:
             parts = (Chunk(X[:, piece], request.first + piece.start) for piece in pieces or [slice(0, X.shape[1])])
-            sizes = backend.xp.concat([evaluate_chunk(self._on(backend, self.output), part).lower for part in parts])
+            assert self.output is not None
+            output, blocked = self._on(backend, self.output), self._blocked(backend, self.output, request, PRECISION)
+            sizes = backend.xp.concat([evaluate_chunk(output, part, blocked).lower for part in parts])
             limit = limit + request.rtol * sizes
         return Chunk(X, request.first, forced, limit)
 
@@ -82,7 +103,7 @@ class Engine:
         if self.ceiling is not None:
             xp, whole = (
                 backend_of(found["upper"]).xp,
-                self._evaluate(self.ceiling, X, Request(request.forced, None, None)),
+                self._evaluate(self.ceiling, X, replace(request, tol=None, rtol=None)),
             )
             found |= {name: xp.minimum(found[name], whole["upper"]) for name in ("delta", "upper")}
             found["total"] = xp.minimum(found["total"], whole["total"])
@@ -113,11 +134,12 @@ class Engine:
             bounds = enclose_one(error.stage(error.first_depth), X[:, 0], request.forced, limit)
             if not (bounds.unsafe or bounds.coarse or error.energy):
                 return {name: np.array([getattr(bounds, name)]) for name in request.fields}
+        blocked = self._blocked(backend, enclosure, request, PRECISION)
         results = {name: _empty(backend, count, name == "accepted") for name in request.fields}
 
         def work(part: Array, columns: slice) -> None:
             chunk = self._chunk(part, request.part(columns))
-            bounds = evaluate_chunk(error, chunk)
+            bounds = evaluate_chunk(error, chunk, blocked)
             for name, target in results.items():
                 target[columns] = chunk.limit if name == "tol" else getattr(bounds, name)
 
@@ -127,20 +149,28 @@ class Engine:
     def _screen(self, enclosure: Enclosure, X: Any, request: Request) -> Array:
         backend, home = self._places(X)
         error, count = self._on(backend, enclosure), X.shape[1]
-        depths = []
+        stages = []
         if count >= 4 * PILOT and error.width * error.first_depth >= 20_000:
             columns = slice(count // 2, count // 2 + PILOT)
             pilot = self._chunk(backend.asarray(X[:, columns]), request.part(columns))
-            depths = screening_depths(error, pilot, gather_cost=20 if is_by_column(X) else 100)
-        if not depths:
+            if (rough := self._blocked(backend, enclosure, request, ROUGH)) and is_decisive(rough, pilot):
+                stages = [rough]
+            else:
+                stages = [
+                    error.stage(depth) for depth in screening_depths(error, pilot, 20 if is_by_column(X) else 100)
+                ]
+        if not stages:
             return self._evaluate(enclosure, X, request)["accepted"]
         accepted, rows = _empty(backend, count, True), error.rows.shape[0]
         # Later stages see few samples, so several chunks of `evaluate` go together to keep their products wide.
         width = host_width(X, rows) if backend.is_numpy else count
+        blocked = self._blocked(backend, enclosure, request, PRECISION)
 
         def work(part: Array, columns: slice) -> None:
             pieces = [slice(i, min(i + width, part.shape[1])) for i in range(0, part.shape[1], width)]
-            accepted[columns] = screen_chunk(error, self._chunk(part, request.part(columns), pieces), depths, pieces)
+            accepted[columns] = screen_chunk(
+                error, self._chunk(part, request.part(columns), pieces), stages, pieces, blocked
+            )
 
         for_each_chunk(X, work, backend, rows, "screening", merged=10)
         return home.asarray(accepted)

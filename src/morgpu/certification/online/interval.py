@@ -1,6 +1,6 @@
 """The interval and the verdict of each sample (Lemma 22). kernels/enclose.cu must match it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from ...backend import Array, backend_of
 from ...backend.linalg import column_squares
@@ -24,9 +24,9 @@ class Bounds(NamedTuple):
     unsafe: Array  # zero, extreme or not finite: the other entries mean nothing yet
 
 
-def perpendicular_rounding(width: int) -> float:
+def perpendicular_error(stage: Stage) -> float:
     """‖x⊥‖² is a difference of squares, so it is uncertain by this share of ‖x‖²."""
-    return 16 * (width + 8) * UNIT
+    return 16 * (stage.rows.shape[1] + 8) * UNIT + stage.guide_error
 
 
 def safe_squares(stage: Stage) -> tuple[float, float]:
@@ -42,20 +42,25 @@ def interval(stage: Stage, Y: Array, squares: Array, forced: Array | float, limi
     rounding = stage.allowance * size
     if stage.allowance_rows:
         rounding = rounding + SAFETY * xp.sqrt(column_squares(Y[stage.guides : split, ...]))
+    b, outside = cast(Array, 0.0), size
     if stage.guides:
         along = Y[: stage.guides, ...]
         b = xp.sqrt(column_squares(stage.rest @ along))
-        outside = _positive(squares - column_squares(along)) + perpendicular_rounding(stage.rows.shape[1]) * squares
-        a = stage.tail * xp.sqrt(outside)
-        delta, low, high = (xp.sqrt(head + b * b), xp.sqrt(head + _positive(b - a) ** 2), xp.sqrt(head + (b + a) ** 2))
+        outside = xp.sqrt(_positive(squares - column_squares(along)) + perpendicular_error(stage) * squares)
+    least = most = head
+    if stage.row_errors is not None:
+        cross = 2 * outside * (stage.row_errors @ abs(Y[split:, ...]))
+        least, most = _positive(head - cross), head + cross + outside**2 * column_squares(stage.row_errors)
+    if stage.guides or stage.tail or stage.row_errors is not None:
+        a = stage.tail * outside
+        delta, low, high = xp.sqrt(head + b * b), xp.sqrt(least + _positive(b - a) ** 2), xp.sqrt(most + (b + a) ** 2)
     else:
-        delta = low = xp.sqrt(head)
-        high = xp.sqrt(head + (stage.tail * size) ** 2) if stage.tail else delta
+        delta = low = high = xp.sqrt(head)
     upper = high + rounding
     total = forced + upper
     coarse = high - low > PRECISION * delta + rounding
-    least, most = safe_squares(stage)
-    unsafe = ~((squares >= least) & (squares <= most))
+    smallest, largest = safe_squares(stage)
+    unsafe = ~((squares >= smallest) & (squares <= largest))
     return Bounds(delta, _positive(low - rounding), upper, total, total <= limit, rounding, coarse, unsafe)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from ...backend import Array, backend_of
 from ...backend.kernels import Kernel, launch, packed, strides
 from ...proof.enclosure import Stage
-from .interval import PRECISION, Bounds, perpendicular_rounding, safe_squares
+from .interval import PRECISION, Bounds, perpendicular_error, safe_squares
 
 BY_COLUMN = Kernel("enclose.cu", "enclose_by_column", 8)
 BY_ROW = Kernel("enclose.cu", "enclose_by_row", 32)
@@ -24,7 +24,7 @@ def enclose(stage: Stage, X: Array, Y: Array, forced: Any, limit: Any) -> Bounds
         count,
         *(X, order, count, *strides(X), packed(stage.weights)),
         *(Y, Y.shape[0], *strides(Y), stage.guides, stage.allowance_rows, packed(stage.rest)),
-        *(float(stage.tail), float(stage.allowance), perpendicular_rounding(order), PRECISION, *safe_squares(stage)),
+        *(float(stage.tail), float(stage.allowance), perpendicular_error(stage), PRECISION, *safe_squares(stage)),
         *(*_each_or_all(forced), *_each_or_all(limit), values, flags),
     )
     return Bounds(values[0], values[1], values[2], values[3], flags[0], values[4], flags[1], flags[2])

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...backend.arrays import Array, backend_of
 from ...backend.linalg import column_squares
-from ...proof.enclosure import Stage
+from ...proof.enclosure import Blocks, Stage
 from . import kernel
 from .interval import Bounds, interval
 
@@ -27,15 +27,17 @@ def enclose(
 ) -> tuple[Bounds, Products | None]:
     """Bounds for the columns of X, or for the `picked` ones. X may hold any real dtype."""
     backend = backend_of(X)
+    if backend.is_numpy and stage.blocks is not None and picked is None:
+        return interval(stage, *_by_stretches(stage, stage.blocks, X), forced, limit), None
     if backend.is_numpy:
         products = _tiled(stage, X, picked, known)
         return interval(stage, *products, forced, limit), products
     xp = backend.xp
     X = xp.astype(X if picked is None else xp.take(X, picked, axis=1), xp.float64, copy=False)
     if backend.name == "cupy":
-        return kernel.enclose(stage, X, stage.rows @ X, forced, limit), None
+        return kernel.enclose(stage, X, _product(stage, X), forced, limit), None
     squares = column_squares(X if stage.weights is None else X * stage.weights[:, None])
-    return interval(stage, stage.rows @ X, squares, forced, limit), None
+    return interval(stage, _product(stage, X), squares, forced, limit), None
 
 
 @np.errstate(all="ignore")
@@ -57,9 +59,7 @@ def _tiled(stage: Stage, X: np.ndarray, picked: np.ndarray | None, known: Produc
     for columns in _even_slices(count, widest):
         chosen = columns if picked is None else picked[columns]
         for part in _even_slices(order, max(1, _TILE_ENTRIES // (columns.stop - columns.start))):
-            tile = X[part, chosen]
-            if tile.dtype != np.float64 or 8 not in tile.strides or min(tile.strides) <= 0 or not tile.flags.aligned:
-                tile = tile.astype(np.float64, order="K")
+            tile = _for_blas(X[part, chosen])
             if known is None:
                 squares[columns] += column_squares(tile if stage.weights is None else tile * stage.weights[part, None])
             if part.start:
@@ -67,6 +67,39 @@ def _tiled(stage: Stage, X: np.ndarray, picked: np.ndarray | None, known: Produc
             else:
                 np.matmul(stage.rows[done:, part], tile, out=Y[done:, columns])
     return Products(Y, squares)
+
+
+def _for_blas(tile: np.ndarray) -> np.ndarray:
+    if tile.dtype != np.float64 or 8 not in tile.strides or min(tile.strides) <= 0 or not tile.flags.aligned:
+        return tile.astype(np.float64, order="K")
+    return tile
+
+
+def _by_stretches(stage: Stage, blocks: Blocks, X: np.ndarray) -> Products:
+    """The product with the blocks, and the squared norms while each stretch of X is in cache."""
+    Z, squares = np.empty((blocks.left.shape[1], X.shape[1])), np.zeros(X.shape[1])
+    for columns in _even_slices(X.shape[1], _TILE_COLUMNS * (1 if X.strides[0] < X.strides[1] else 4)):
+        row = 0
+        for i, V in enumerate(blocks.right):
+            part = slice(i * blocks.length, (i + 1) * blocks.length)
+            tile = _for_blas(X[part, columns])
+            np.matmul(V, tile, out=Z[row : row + len(V), columns])
+            squares[columns] += column_squares(tile if stage.weights is None else tile * stage.weights[part, None])
+            row += len(V)
+    return Products(blocks.left @ Z, squares)
+
+
+def _product(stage: Stage, X: Array) -> Array:
+    """On a device, all whole stretches take one batched product."""
+    if stage.blocks is None:
+        return stage.rows @ X
+    (left, right, length), xp, (order, count) = stage.blocks, backend_of(X).xp, X.shape
+    whole, rank = order // length, right.shape[1]
+    Z = xp.reshape(right[:whole, ...] @ xp.reshape(X[: whole * length, :], (whole, length, count)), (-1, count))
+    Y = left[:, : whole * rank] @ Z
+    if order % length:
+        Y += left[:, whole * rank :] @ (right[whole, :, : order % length] @ X[whole * length :, :])
+    return Y
 
 
 def _even_slices(length: int, most: int) -> list[slice]:

@@ -7,35 +7,45 @@ import numpy as np
 from ...backend import Array, backend_of, to_host
 from ...backend.linalg import column_squares
 from ...equations.scaling import scale_rows
-from ...proof.enclosure import Enclosure
+from ...proof.enclosure import Enclosure, Stage
 from .chunk import Chunk, evaluate_chunk, put
 from .interval import PRECISION, Bounds, interval
 
 PILOT = 96
 
 
-def _decided(bounds: Bounds, chunk: Chunk) -> tuple[Array, Array]:
+ROUGH = 1.0  # the precision of a blocked stage for screening; it is for the smallest errors, and most get far more
+
+
+def _decided(bounds: Bounds, chunk: Chunk, margin: float = 1.0) -> tuple[Array, Array]:
     """Where `evaluate_chunk` is sure to accept, and where its verdict is sure either way.
 
-    Its upper bound is at least the true error, and at most ours plus its own width and allowance.
+    Its upper bound is at most the true error plus its own width, and its allowance at most `margin` times ours.
     """
     with np.errstate(all="ignore"):
-        accept = chunk.forced + (bounds.upper * (1 + 2 * PRECISION) + 4 * bounds.rounding) <= chunk.limit
+        accept = chunk.forced + (bounds.upper * (1 + 2 * PRECISION) + 4 * margin * bounds.rounding) <= chunk.limit
         reject = chunk.forced + bounds.lower > chunk.limit
     return accept, (accept | reject) & ~bounds.unsafe
 
 
-def screen_chunk(enclosure: Enclosure, chunk: Chunk, depths: list[int], pieces: list[slice]) -> Array:
-    """The verdicts of `evaluate_chunk` on each of `pieces`. Each depth takes the samples that the last left open."""
-    bounds, rest = chunk.enclose(enclosure, depths[0])
-    accepted, decided = _decided(bounds, rest)
-    for depth in [*depths[1:], enclosure.first_depth, None]:
+def screen_chunk(
+    enclosure: Enclosure, chunk: Chunk, stages: list[Stage], pieces: list[slice], blocked: Stage | None
+) -> Array:
+    """The verdicts of `evaluate_chunk` on each of `pieces`. Each stage takes the samples that the last left open."""
+    first = enclosure.stage(enclosure.first_depth)
+
+    def margin(stage: Stage) -> float:
+        return max(blocked.allowance / stage.allowance, 1.0) if blocked else 1.0
+
+    bounds, rest = chunk.enclose(stages[0])
+    accepted, decided = _decided(bounds, rest, margin(stages[0]))
+    for stage in [*stages[1:], first, None]:
         which = np.flatnonzero(~to_host(decided))
         if not len(which):
             return accepted
         rest = rest.pick(which)
-        bounds, rest = (evaluate_chunk(enclosure, rest), rest) if depth is None else rest.enclose(enclosure, depth)
-        verdicts, decided = _decided(bounds, rest)
+        bounds, rest = (evaluate_chunk(enclosure, rest), rest) if stage is None else rest.enclose(stage)
+        verdicts, decided = _decided(bounds, rest, margin(stage or enclosure.last_stage()))
         assert rest.picked is not None
         put(accepted, rest.picked, verdicts)
     # So close to the tolerance a verdict hangs on the rounding of the product, which depends on
@@ -44,8 +54,13 @@ def screen_chunk(enclosure: Enclosure, chunk: Chunk, depths: list[int], pieces: 
     close = rest.picked[~to_host(decided)]
     for piece in pieces:
         if ((piece.start <= close) & (close < piece.stop)).any():
-            accepted[piece] = evaluate_chunk(enclosure, chunk.part(piece)).accepted
+            accepted[piece] = evaluate_chunk(enclosure, chunk.part(piece), blocked).accepted
     return accepted
+
+
+def is_decisive(stage: Stage, pilot: Chunk) -> bool:
+    """Whether the stage leaves hardly any of these samples open."""
+    return bool(np.mean(to_host(_decided(pilot.enclose(stage)[0], pilot)[1])) > 0.95)
 
 
 def screening_depths(enclosure: Enclosure, pilot: Chunk, gather_cost: float) -> list[int]:

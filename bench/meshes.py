@@ -1,0 +1,105 @@
+"""Models from real meshes, and lightly damped ones."""
+
+import contextlib
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+from unittest import mock
+
+import control
+import numpy as np
+import peers
+import scipy.sparse as sp
+from harness import DATA, fact, fresh, race, row
+from offline import h2_error
+from scale import memory
+from scipy.sparse.linalg import splu
+
+import morgpu
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+from fem import heat_cube
+
+MODELS = DATA.parent / "models"
+
+
+def certified(fom, order, X=None, fast=True):
+    """A proved certifier, with nothing cached; without `fast`, as in the default install."""
+    with contextlib.nullcontext() if fast else mock.patch("morgpu.factorisation.pardiso._library", lambda: None):
+        fom = fresh(fom)
+        rom = morgpu.reduce(fom, "bt" if X is None else "bt-aug", order=order, initial_states=X)
+        return morgpu.Certifier(fom, rom, require_proof=True)
+
+
+def one_factorisation(fom, relax):
+    """By SuperLU in its minimum degree order."""
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
+    return splu(sp.csc_array(fom.A - fom.E), relax=relax, panel_size=4, **options).nnz
+
+
+def beside_pymor(name, fom, order):
+    times, found = race(ours=lambda: certified(fom, order), theirs=lambda: peers.bt(fom, fom.B, order, "wachspress"))
+    ratio = h2_error(fom, found["ours"].rom, fom.B) / h2_error(fom, peers.imported(fom, found["theirs"]), fom.B)
+    row(name, "pyMOR's BT, tuned", times["ours"], times["theirs"], note=f"H2 error {ratio:.4f} of theirs")
+
+
+def cube():
+    fom, X = heat_cube(36)
+    times, _ = race(
+        fast=lambda: certified(fom, 10, X),
+        default=lambda: certified(fom, 10, X, fast=False),
+        theirs=lambda: one_factorisation(fom, 4),
+    )
+    for name, target in (("fast", 1), ("default", 1 / 4)):
+        row(f"Heat cube, 45,360 states, {name}", "one SuperLU factorisation", times[name], times["theirs"], target)
+
+
+def small_cube():
+    """pyMOR takes too long on the large one."""
+    beside_pymor("Heat cube, 16,900 states", heat_cube(26)[0], 6)
+
+
+def large_cube():
+    run = subprocess.run([sys.executable, __file__], capture_output=True, check=True, text=True)
+    fact(
+        "Heat cube, 258,048 states, fast",
+        "{:.3g} s, peak {:.1f} GB (target 16); proved".format(*json.loads(run.stdout)),
+    )
+
+
+def rail():
+    fom = morgpu.load_system(MODELS / "mmess/rail_79841.mat")
+    times, _ = race(ours=lambda: certified(fom, 20), theirs=lambda: one_factorisation(fom, 1))
+    row("`rail_79841`", "one SuperLU factorisation, `relax=1`", times["ours"], times["theirs"], 1 / 40)
+
+
+def rail_pymor():
+    beside_pymor("`rail_79841`", morgpu.load_system(MODELS / "mmess/rail_79841.mat"), 20)
+
+
+def beside_balred(file, target):
+    fom = morgpu.load_system(MODELS / f"{file}.mat")
+    theirs = morgpu.interop.to_control(fom)
+    times, found = race(ours=lambda: certified(fom, 20), theirs=lambda: control.balred(theirs, 20))
+    systems = theirs, morgpu.interop.to_control(found["ours"].rom), found["theirs"]
+    full, *reduced = (s.D - s.C @ np.linalg.solve(s.A, s.B) for s in systems)
+    note = "error of the DC gain {:.3e}, theirs {:.3e}".format(*(np.linalg.norm(gain - full) for gain in reduced))
+    row(f"`{Path(file).name}`", "python-control's `balred`", times["ours"], times["theirs"], target, note)
+
+
+def lightly_damped():
+    beside_balred("other/ISS12A", 3)
+    beside_balred("compleib/cm5", 1)
+
+
+def triple_chain():
+    beside_balred("converted/triplechain_1501", 2)
+
+
+if __name__ == "__main__":
+    system, states = heat_cube(64)
+    start = time.perf_counter()
+    certified(system, 10, states)
+    print(json.dumps([time.perf_counter() - start, memory("self", "VmHWM") / 1e9]))

@@ -1,0 +1,87 @@
+"""What all sparse matrices of one pattern share: the order of elimination, and the solver that suits them."""
+
+import logging
+import threading
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pymetis
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
+
+from .._extras import install_command
+from . import pardiso
+from .protocol import SparseFactor
+from .superlu import HostFactor
+
+_SMALL = 3000
+_NARROW = 30  # for a strip of this mean width, SuperLU's own minimum degree order is as good as dissection
+_HEAVY = 500  # the cube of the mean width over the order: far less in two dimensions, more in three
+_SLOW = 2e7  # entries of factors that take SuperLU several seconds
+log = logging.getLogger("morgpu")
+
+
+class Analysis:
+    """For square matrices within the patterns of `matrices`."""
+
+    def __init__(self, *matrices: Any, is_reused: bool = False) -> None:
+        """Dissection costs as much as a few factorisations in two dimensions, so there it must be reused."""
+        self._permutation: np.ndarray | None = None
+        self._graph: Any = None
+        self._lock, self.is_heavy, self._has_advised = threading.Lock(), False, False
+        if matrices[0].shape[0] > _SMALL:
+            graph = sp.csr_array(sum(abs(M) + abs(M.T) for M in matrices))
+            graph = sp.csr_array(sp.triu(graph, k=1) + sp.tril(graph, k=-1))
+            width, size = _mean_width(graph)
+            self.is_heavy = width**3 > _HEAVY * size and size > _SMALL
+            self._graph = graph if self.is_heavy or (is_reused and width > _NARROW) else None
+
+    def permutation(self) -> np.ndarray | None:
+        """By nested dissection, once; None where the solver's own order will do."""
+        with self._lock:
+            if (graph := self._graph) is not None:
+                adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+                self._permutation, self._graph = np.asarray(pymetis.nested_dissection(adjacency)[0]), None
+            return self._permutation
+
+    @property
+    def is_fast(self) -> bool:
+        return self.is_heavy and pardiso.is_available()
+
+    def factor(self, M: Any, name: str, *, pivoting: bool = True) -> SparseFactor:
+        """PARDISO where it pays and its solves are accurate. SuperLU pivots freely, so it decides what is singular."""
+        if self.is_fast:
+            with suppress(pardiso.BreakdownError):
+                return pardiso.factorise(M, name, self.permutation())
+        factor = self.lu(M, name, pivoting=pivoting)
+        if factor.entries > _SLOW and self.is_heavy and not self.is_fast and not self._has_advised:
+            self._has_advised = True
+            log.warning(
+                "a mesh like this is factorised several times as fast with PARDISO; run %s", install_command("fast")
+            )
+        return factor
+
+    def lu(self, M: Any, name: str, *, pivoting: bool = True) -> HostFactor:
+        return HostFactor(M, name, pivoting=pivoting, permutation=self.permutation)
+
+    def has_cholesky_factor(self, S: Any) -> bool:
+        """Whether PARDISO is at hand and its Cholesky method runs to the end, on the upper triangle of S."""
+        with suppress(pardiso.BreakdownError):
+            return self.is_fast and bool(pardiso.cholesky(S, self.permutation()))
+        return False
+
+
+def factorise(M: Any, name: str) -> SparseFactor:
+    """For a matrix that shares its pattern with no other."""
+    return Analysis(M).factor(M, name)
+
+
+def _mean_width(graph: Any) -> tuple[float, int]:
+    """Of the levels of a search from a far end of the graph, and the size of the part that it reaches."""
+    end = breadth_first_order(graph, int(np.argmax(np.diff(graph.indptr))), return_predecessors=False)[-1]
+    nodes, parents = breadth_first_order(graph, end)
+    node, levels = nodes[-1], 1
+    while node != end and levels * _NARROW < len(nodes):
+        node, levels = parents[node], levels + 1
+    return len(nodes) / levels, len(nodes)
