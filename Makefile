@@ -7,7 +7,7 @@ CUDA_TESTS = $(if $(filter Linux,$(shell uname -s)),test-cuda,test)
 # One BLAS thread for each test process; the tests of threads set their own.
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow test-standin lint bench
 
 demo: $(VENV)/.base
 	$(BIN)/morgpu demo
@@ -17,6 +17,9 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow $(ARGS)
+
+test-standin: $(VENV)/.test
+	PYTHONPATH=$(CURDIR)/tests/gpu_emulation/standin:$(CURDIR)/tests $(PYTEST) -m gpu $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

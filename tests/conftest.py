@@ -25,7 +25,8 @@ def need(module):
 
 
 @pytest.fixture(params=["numpy", "strict", "torch", pytest.param("cupy", marks=pytest.mark.gpu)])
-def backend(request):
+def backend(request, monkeypatch):
+    monkeypatch.setattr("morgpu.models.system._SMALL_FOR_GPU", 0)  # or hardly any test would solve on the device
     if request.param == "strict":
         strict = need("array_api_strict")
         return backend_of(strict.zeros(0, device=strict.Device("device1")))

@@ -67,7 +67,7 @@ def test_installed_package_runs_the_tutorial(tmp_path, slicot, source):
         need("build")
         run(sys.executable, "-m", "build", "--outdir", ".", ROOT)  # by way of the source archive
         (target,) = tmp_path.glob("*.whl")
-        assert sum(name.endswith(".cu") for name in zipfile.ZipFile(target).namelist()) == 2
+        assert sum(name.endswith(".cu") for name in zipfile.ZipFile(target).namelist()) == 3
     run(sys.executable, "-m", "venv", "env")
     run("pip", "install", "--no-compile", target)
     run("python", "-c", blocks("docs/tutorial.md", "python"))

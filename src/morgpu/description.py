@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from .backend.arrays import on_own_device
 from .equations.matrices import as_sparse
 from .errors import MorgpuError, StabilityError
 from .factorisation.condensed import second_order_form
@@ -41,6 +42,7 @@ class Description:
         return "\n".join(f"{label:<11} {text}" for label, text in self.rows())
 
 
+@on_own_device
 def describe(fom: LTISystem) -> Description:
     """Its sizes, structure and stability, and which certificate applies. The work is kept for a later reduction.
 

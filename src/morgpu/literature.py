@@ -6,6 +6,7 @@ import numpy as np
 
 from . import checks
 from .backend import Array, backend_of, to_host
+from .backend.arrays import on_own_device
 from .backend.linalg import column_squares, norm
 from .certification import Certifier
 from .equations.sylvester import solve_by_schur
@@ -21,6 +22,7 @@ __all__ = ["bt_aug_bound", "bt_bt_bound", "three_term_estimate"]
 _IN_SPAN = 1e-9
 
 
+@on_own_device
 def three_term_estimate(fom: LTISystem, rom: ReducedModel, X: Any, *, squared: bool = False) -> Array:
     """Theorem 1: Δ² = ‖U x0‖² + 2 x0ᵀ Q̊ x̂0 + x̂0ᵀ Q̂ x̂0, with Q̊ from a Sylvester equation.
 
@@ -45,6 +47,7 @@ def three_term_estimate(fom: LTISystem, rom: ReducedModel, X: Any, *, squared: b
     return _like(X, squares if squared else squares**0.5)
 
 
+@on_own_device
 def bt_bt_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float = 0.0) -> Array:
     """α‖u‖ + β‖v0‖ for x0 = X0 v0 and a "bt-bt" model (Beattie, Gugercin and Mehrmann).
 
@@ -55,6 +58,7 @@ def bt_bt_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float 
     return _like(X, (rom.alpha or 0.0) * checks.number("input_norm", input_norm) + beta * sizes)
 
 
+@on_own_device
 def bt_aug_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float = 0.0) -> Array:
     """α‖u‖ + β‖v0‖ for x0 = X0 v0 and a "bt-aug" model (Heinkenschloss, Reis and Antoulas).
 

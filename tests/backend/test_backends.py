@@ -63,6 +63,15 @@ def test_tensors_in_an_autograd_graph(rng):
     assert result.delta.dtype == torch.float64 and not result.delta.requires_grad
 
 
+def test_a_certifier_on_torch_computes_there(small_certifier, small_example, monkeypatch):
+    from morgpu.certification.online import products
+
+    need("torch")
+    expected = small_certifier.evaluate(X := small_example.samples(3)).delta
+    monkeypatch.delattr(products, "_tiled")
+    np.testing.assert_allclose(small_certifier.to("torch").evaluate(X).delta, expected, rtol=1e-6)
+
+
 def test_singular_matrices_raise_on_every_backend(backend):
     A = backend.asarray(np.ones((3, 3)))
     for call in (lambda: linalg.inv(A, "M"), lambda: linalg.solve(A, A, "M")):
@@ -74,7 +83,7 @@ def test_singular_matrices_raise_on_every_backend(backend):
 def test_the_sparse_solver_is_logged(backend, caplog):
     with caplog.at_level(logging.INFO, "morgpu"):
         morgpu.solve_lyapunov(-sp.eye_array(700), backend.zeros(700) + 1.0)
-    assert re.search(f"sparse solves: (SuperLU on the host, dense work on {backend.name}|cuDSS)", caplog.text)
+    assert re.search(f"sparse solves: (on the host, dense work on {backend.name}|cuDSS)", caplog.text)
 
 
 @pytest.fixture
@@ -111,7 +120,7 @@ def test_nothing_of_full_size_leaves_the_device(crossings, rng):
         rom = morgpu.reduce(fom, method, order=5, initial_states=X[:, :2])
         Certifier(fom, rom).evaluate(X)
     morgpu.simulate(fom, np.linspace(0, 1, 30), x0=X, u=np.ones((30, 2)))
-    assert max(sizes) <= 150 * 2  # a vector of singular values, or a column for each training state
+    assert max(sizes) < 150 * 150 / 2  # the basis of the expansion, whose order is the rank of the Gramian
 
 
 def test_synchronisations_for_each_chunk(crossings, small_certifier, small_example, monkeypatch):
@@ -130,10 +139,10 @@ def test_chunks_halve_when_memory_runs_out(backend, rng, monkeypatch, caplog):
     certifier, evaluate, room = Certifier(fom, morgpu.reduce(fom, "bt", order=3)), engine.evaluate_chunk, [60, 9]
     expected = certifier.evaluate(X).upper
 
-    def cramped(enclosure, chunk):
+    def cramped(enclosure, chunk, blocked):
         if chunk.X.shape[1] > room[chunk.first > 0]:
             raise (sys.modules["torch"].OutOfMemoryError if backend.name == "torch" else MemoryError)("full")
-        return evaluate(enclosure, chunk)
+        return evaluate(enclosure, chunk, blocked)
 
     monkeypatch.setattr(engine, "evaluate_chunk", cramped)
     with caplog.at_level(logging.INFO, "morgpu"):
@@ -161,7 +170,7 @@ def test_streaming_is_right_however_the_streams_interleave(
     def work(chunk, columns):
         log.append("work")
         widths.add(chunk.shape[1])
-        assert chunk.flags[f"{layout}_CONTIGUOUS"]
+        assert chunk.dtype == np.float32 and chunk.flags[f"{layout}_CONTIGUOUS"]
         compute.put(lambda: np.copyto(seen[:, columns], chunk))
 
     chunks.for_each_chunk(X, work, device, 2, "test")
@@ -221,9 +230,9 @@ def test_every_cupy_and_cudss_name_exists():
         "cupy.cuda.Device": "mem_info synchronize id",
         "cupy.cuda.Stream": "record wait_event synchronize",
         "cupy.cuda.Event": "synchronize",
-        "cupy.cuda.MemoryPool": "free_bytes",
+        "cupy.cuda.MemoryPool": "free_bytes free_all_blocks",
         "cupyx.scipy.sparse.csr_matrix": "get toarray __matmul__",
-        "nvmath.sparse.advanced.DirectSolver": "plan factorize solve free",
+        "nvmath.sparse.advanced.DirectSolver": "plan factorize solve free plan_config",
         "nvmath.sparse.advanced.DirectSolverFactorizationInfo": "info lu_nnz",
     }
     assert [

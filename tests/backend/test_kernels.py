@@ -13,7 +13,7 @@ from morgpu.certification.online.interval import interval
 from morgpu.integration import stepping
 from morgpu.proof.enclosure import Stage
 
-KERNELS = [kernel.BY_COLUMN, kernel.BY_ROW, stepping.KERNEL]
+KERNELS = [kernel.BY_COLUMN, kernel.BY_ROW, kernel.ENCLOSE, stepping.KERNEL]
 SANITIZERS = [pytest.param(name, marks=pytest.mark.slow) for name in ("address,undefined", "thread")]
 SIZES = [0, 1, 31, 33, 1025]
 
@@ -39,6 +39,7 @@ def compare_enclose(place, rng, X, guides, allowance_rows, depth, weighted=False
     weights = rng.uniform(1, 2, order) if weighted else None
     forced, limit = rng.uniform(0, [[1], [4]], (2, count)) if each else (0.25, 2.0)
     fields = [rows, guides, allowance_rows, rng.standard_normal((guides, guides)), 1e-3, 1e-9, weights]
+    fields += [True, None, rng.uniform(0, 0.3, depth), 1e-4] if weighted else []
     with np.errstate(all="ignore"):
         Y, squares = rows @ view(X), np.sum((view(X) * (weights[:, None] if weighted else 1)) ** 2, axis=0)
         expected = interval(Stage(*fields), Y, squares, forced, limit)
@@ -54,7 +55,7 @@ def compare_enclose(place, rng, X, guides, allowance_rows, depth, weighted=False
 
 
 @pytest.mark.parametrize("layout", "CF")
-@pytest.mark.parametrize("order, count", [*zip([33, 1025, 1, 31, 33], SIZES, strict=True), (0, 3)])
+@pytest.mark.parametrize("order, count", [*zip([33, 3100, 1, 31, 33], SIZES, strict=True), (0, 3)])
 def test_enclose_matches_its_twin(place, rng, layout, order, count):
     X = np.asarray(rng.standard_normal((order, count)), order=layout)
     compare_enclose(place, rng, X, 3, 2, 33, weighted=True, each=True)

@@ -92,7 +92,7 @@ def test_stages_hold_the_truth_and_stay_narrow(backend, small_example, small_cer
     from morgpu.certification.online.chunk import Chunk
 
     for depth in (0, 1, 7, 40, error.first_depth - 1, error.first_depth + 3):
-        assert_encloses(Chunk(samples, 0).enclose(error, depth)[0], truth)
+        assert_encloses(Chunk(samples, 0).enclose(error.stage(depth))[0], truth)
 
 
 @pytest.mark.parametrize("order, dtype", [("C", float), ("F", float), ("F", np.float32)])

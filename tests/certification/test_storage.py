@@ -27,7 +27,7 @@ def test_saved_certifier_is_whole(backend, tmp_path, method, horizon):
     loaded, t = load_certifier(tmp_path / "rom"), np.linspace(0, 1, 5)
     assert [path.name for path in tmp_path.iterdir()] == ["rom"]
     for name in ("delta", "lower", "upper", "tol"):
-        assert np.array_equal(*(getattr(c.evaluate(X, rtol=0.1), name) for c in (original, loaded)))
+        assert np.array_equal(*(getattr(c.to("numpy").evaluate(X, rtol=0.1), name) for c in (original, loaded)))
     assert repr(loaded) == repr(original) and loaded.rom.info.iterations == original.rom.info.iterations
     np.testing.assert_allclose(*(morgpu.simulate(c.rom, t, x0=X, u=np.ones((5, 2))).y for c in (original, loaded)))
     loaded.restrict(X).save(tmp_path / "rom")

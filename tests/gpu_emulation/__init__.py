@@ -1,9 +1,13 @@
 """Stand-ins for a GPU: kernels on CPU threads, and streams whose work runs as late as it may."""
 
+import atexit
 import ctypes
+import functools
 import platform
+import shutil
 import struct
 import subprocess
+import tempfile
 from collections import deque
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,7 +21,13 @@ def compile_for_cpu(source, name, sanitizer, folder):
     """A callable like `cupy.RawKernel` that runs `source` on NumPy arrays."""
     file, program = folder / f"{name}.cpp", folder / name
     file.write_text(f"{source}\nint main() {{ return serve({name}); }}\n")
-    flags = ["-std=c++17", "-O1", "-g", "-pthread", f"-fsanitize={sanitizer}", "-fno-sanitize-recover=all"]
+    flags = [
+        "-std=c++17",
+        "-O1",
+        "-g",
+        "-pthread",
+        *[f"-fsanitize={sanitizer}", "-fno-sanitize-recover=all"] * bool(sanitizer),
+    ]
     subprocess.run(["g++", *flags, "-include", HEADER, file, "-o", program], check=True)
     # The sanitizers' fixed memory layout can collide with a randomised one.
     unrandomised = ["setarch", platform.machine(), "-R"]
@@ -46,6 +56,14 @@ def compile_for_cpu(source, name, sanitizer, folder):
             offset += size
 
     return launch
+
+
+@functools.cache
+def compiled(source, name):
+    """Without sanitizers, once for each process."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return compile_for_cpu(source, name, None, Path(folder))
 
 
 class Stream:

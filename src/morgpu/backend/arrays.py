@@ -1,8 +1,13 @@
 """Where an array lives, and how it moves."""
 
 import copy
+import functools
+import math
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import array_api_compat as compat
 import array_api_compat.numpy as numpy_namespace
@@ -15,6 +20,8 @@ if TYPE_CHECKING:  # an array of any back end, checked as the NumPy array that i
     Array = np.ndarray[Any, np.dtype[Any]]
 else:
     Array = Any
+P = ParamSpec("P")
+T = TypeVar("T")
 EPS = float(np.finfo(np.float64).eps)  # for stopping rules and numerical ranks; no bound rests on it
 
 
@@ -33,6 +40,14 @@ class Backend:
     def is_numpy(self) -> bool:
         return self.xp is numpy_namespace
 
+    @property
+    def is_gpu(self) -> bool:
+        return self.name == "cupy" or getattr(self.device, "type", "") == "cuda"
+
+    def current(self) -> AbstractContextManager[Any]:
+        """CuPy computes only on its current device."""
+        return type(self.device)(self.device.id) if self.name == "cupy" else nullcontext()
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Backend) and self.xp is other.xp and self.device == other.device
 
@@ -44,6 +59,7 @@ class Backend:
 
     def asarray(self, x: Any) -> Array:
         """`x` on this device, with its dtype; no copy if it is already here."""
+        x = x.compute() if is_dask(x) else x
         if is_array(x) and backend_of(x) == self:
             return x
         host = to_host(x)
@@ -92,6 +108,7 @@ def backend_of(*arrays: Any) -> Backend:
 
 def to_host(x: Any) -> np.ndarray:
     """`x` as a NumPy array. For a device array this waits for the device."""
+    x = x.compute() if is_dask(x) else x
     if isinstance(x, np.ndarray | np.generic) or not is_array(x):
         return np.asarray(x)
     if compat.is_cupy_array(x):
@@ -100,6 +117,32 @@ def to_host(x: Any) -> np.ndarray:
         return np.asarray(x.detach().cpu().resolve_conj().numpy())
     default = compat.array_namespace(x).__array_namespace_info__().default_device()
     return np.asarray(compat.to_device(x, default))
+
+
+def host_copies(*arrays: Array) -> list[np.ndarray]:
+    """Several real arrays of one back end on the host, with one wait for the device."""
+    if (backend := backend_of(*arrays)).is_numpy:
+        return list(arrays)
+    flat = to_host(backend.xp.concat([backend.xp.reshape(x, (-1,)) for x in arrays]))
+    parts = np.split(flat, np.cumsum([math.prod(x.shape) for x in arrays])[:-1])
+    return [part.reshape(tuple(x.shape)) for part, x in zip(parts, arrays, strict=True)]
+
+
+def on_own_device(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a public function with the GPU of its arguments as the current one. Models name theirs in `__backend__`."""
+
+    @functools.wraps(function)
+    def placed(*args: P.args, **options: P.kwargs) -> T:
+        if "cupy" in sys.modules:
+            for x in (*args, *options.values()):
+                backend = None if isinstance(x, type) else getattr(x, "__backend__", None)
+                backend = backend or (backend_of(x) if is_array(x) else HOST)
+                if backend.name == "cupy":
+                    with backend.current():
+                        return function(*args, **options)
+        return function(*args, **options)
+
+    return placed
 
 
 def detached(x: Array) -> Array:
@@ -124,7 +167,8 @@ def guarded(x: Any) -> Any:
         return copy.copy(x)  # the same read-only buffers, in an object whose attributes are its own
     if x is None or isinstance(x, np.ndarray):
         return x
-    return backend_of(x).xp.asarray(x, copy=True)
+    with (backend := backend_of(x)).current():
+        return backend.xp.asarray(x, copy=True)
 
 
 def is_dask(x: Any) -> bool:

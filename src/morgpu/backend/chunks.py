@@ -16,7 +16,7 @@ from .threads import cores, run_all
 _HOST_ENTRIES = 1 << 18  # of the product: it stays in cache for the norms that follow
 _HOST_COLUMNS = (256, 1024)  # fewer would leave BLAS packing the rows over and over
 _COPY_BYTES = 1 << 27
-_DEVICE_BYTES = 1 << 29
+_DEVICE_BYTES = 1 << 32
 
 log = logging.getLogger("morgpu")
 Work = Callable[[Array, slice], None]
@@ -29,7 +29,7 @@ def for_each_chunk(X: Any, work: Work, backend: Backend, rows: int, name: str, m
     threads, and again on a part of the same columns if the device ran out of memory. For an array
     on the host, up to `merged` chunks of `host_width` go together.
     """
-    order, count = X.shape
+    count = X.shape[1]
     if count == 1:
         return work(backend.asarray(X[:, :]), slice(0, 1))
     with stage(name) as report:
@@ -40,7 +40,7 @@ def for_each_chunk(X: Any, work: Work, backend: Backend, rows: int, name: str, m
                 width *= next(m for m in range(min(merged, max(shares, 1)), 0, -1) if shares % m == 0 or shares > 8 * m)
             _on_host(X, work, width, backend, report)
         else:
-            _on_device(X, work, _device_width(order, rows, backend), backend, report)
+            _on_device(X, work, _device_width(X, rows, backend), backend, report)
 
 
 def is_by_column(X: Any) -> bool:
@@ -71,9 +71,18 @@ def _on_host(X: Any, work: Work, width: int, backend: Backend, report: Callable[
     run_all([partial(task, start) for start in range(0, count, width)], backend)
 
 
-def _device_width(order: int, rows: int, backend: Backend) -> int:
-    """A power of two, so that the chunks do not change with every byte of free memory."""
-    budget = min(available_memory(backend) // 4, _DEVICE_BYTES if backend.name == "cupy" else _COPY_BYTES)
+def _device_width(X: Any, rows: int, backend: Backend) -> int:
+    """A power of two, so that the chunks do not change with every byte of free memory.
+
+    Some columns of an array that is stored by rows would be copied for the product, and the whole of it is not.
+    """
+    budget, (order, count) = (
+        min(available_memory(backend) // 4, _DEVICE_BYTES if backend.is_gpu else _COPY_BYTES),
+        X.shape,
+    )
+    is_in_place = backend.name == "cupy" and is_array(X) and backend_of(X) == backend and X.dtype == np.float64
+    if is_in_place and X.flags.c_contiguous and 8 * count * (order // 8 + 2 * rows + 32) <= budget:
+        return max(int(count), 1)
     return 1 << max(int(budget // (8 * (3 * order + 2 * rows + 32))).bit_length() - 1, 0)
 
 

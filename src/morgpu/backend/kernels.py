@@ -10,6 +10,8 @@ from .arrays import Array, backend_of
 
 OPTIONS = ("--std=c++17",)
 THREADS = 256
+_ENOUGH_BLOCKS = 1024  # several for each multiprocessor of the largest GPUs
+_LEAST_SLAB = 1024  # states
 
 
 class Kernel(NamedTuple):
@@ -32,12 +34,21 @@ def _compiled(kernel: Kernel) -> Any:
     return cupy.RawKernel(source(kernel.file), kernel.name, options=OPTIONS)
 
 
-def launch(kernel: Kernel, count: int, *arguments: Any) -> None:
+def blocks(kernel: Kernel, count: int, slabs: int = 1) -> int:
+    return -(-count // kernel.samples) * slabs
+
+
+def slabs_for(kernel: Kernel, count: int, order: int) -> int:
+    """Into how many stretches the states are cut, for the blocks to fill a device however few the samples are."""
+    return max(1, min(-(-_ENOUGH_BLOCKS // max(blocks(kernel, count), 1)), order // _LEAST_SLAB))
+
+
+def launch(kernel: Kernel, count: int, *arguments: Any, slabs: int = 1) -> None:
     """Integers go as 64 bits and None as a null pointer. An empty grid is not a valid launch."""
     if count:
         kinds = {int: np.int64, float: np.float64}
         typed = tuple(kinds[type(a)](a) if type(a) in kinds else a for a in arguments)
-        _compiled(kernel)((-(-count // kernel.samples),), (THREADS,), typed)
+        _compiled(kernel)((blocks(kernel, count, slabs),), (THREADS,), typed)
 
 
 def strides(X: Array) -> tuple[int, int]:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from ..errors import SingularError
-from .arrays import Array, Backend, backend_of, to_host
+from .arrays import Array, Backend, backend_of, host_copies, to_host
 from .threads import is_shared
 
 _EXPONENTS = 1020
@@ -20,22 +20,24 @@ _LARGE = 1000
 
 @contextmanager
 def _raising(backend: Backend, name: str) -> Iterator[None]:
-    """Raise SingularError where the back end would stay silent or raise its own kind."""
-    guard: AbstractContextManager[Any] = nullcontext()
+    """Raise SingularError where the back end would raise its own kind."""
     kinds: tuple[type[Exception], ...] = (np.linalg.LinAlgError,)
-    if backend.name == "cupy":
-        import cupyx
-
-        guard = cupyx.errstate(linalg="raise")
-    elif backend.name == "torch":
+    if backend.name == "torch":
         import torch
 
         kinds = (torch.linalg.LinAlgError,)
     try:
-        with guard:
-            yield
+        yield
     except kinds as error:
         raise SingularError(f"{name} is singular") from error
+
+
+def _finite(X: Array, name: str) -> Array:
+    """CuPy is silent on a zero pivot. Looking at the result takes one wait, and its own check two."""
+    backend = backend_of(X)
+    if backend.name == "cupy" and not bool(backend.xp.all(backend.xp.isfinite(X))):
+        raise SingularError(f"{name} is singular")
+    return X
 
 
 def inv(A: Array, name: str) -> Array:
@@ -47,7 +49,7 @@ def inv(A: Array, name: str) -> Array:
             raise SingularError(f"{name} is singular")
         return scipy.linalg.lapack.dgetri(lu, pivots, lwork=128 * A.shape[0], overwrite_lu=True)[0].T
     with _raising(backend, name):
-        return backend.xp.linalg.inv(A)
+        return _finite(backend.xp.linalg.inv(A), name)
 
 
 def solve(A: Array, B: Array, name: str) -> Array:
@@ -56,14 +58,19 @@ def solve(A: Array, B: Array, name: str) -> Array:
     xp = backend.xp
     dtype = xp.result_type(A.dtype, B.dtype)
     with _raising(backend, name):
-        return xp.linalg.solve(xp.astype(A, dtype, copy=False), xp.astype(B, dtype, copy=False))
+        return _finite(xp.linalg.solve(xp.astype(A, dtype, copy=False), xp.astype(B, dtype, copy=False)), name)
 
 
 def cholesky(S: Array) -> Array | None:
     """The lower Cholesky factor of S, or None where the method breaks down."""
     backend = backend_of(S)
+    guard: AbstractContextManager[Any] = nullcontext()
+    if backend.name == "cupy":  # else it returns an unfinished factor
+        import cupyx
+
+        guard = cupyx.errstate(linalg="raise")
     try:
-        with _raising(backend, "the matrix"):
+        with _raising(backend, "the matrix"), guard:
             factor = backend.xp.linalg.cholesky(S)
     except SingularError:
         return None
@@ -84,6 +91,23 @@ def r_factor(A: Array) -> Array:
 
         return cupy.linalg.qr(A, mode="r")
     return backend.xp.linalg.qr(A)[1]
+
+
+def svd(A: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
+    """U, σ and Vᵀ where A lives. A GPU is slow for small matrices, and PyTorch's default there is inaccurate."""
+    backend = backend_of(A)
+    if backend.is_gpu and math.prod(A.shape) < _LARGE**2:
+        U, sigma, Vt = map(backend.asarray, np.linalg.svd(to_host(A), full_matrices=full))
+        return U, sigma, Vt
+    options = {"driver": "gesvd"} if backend.is_gpu and backend.name == "torch" else {}
+    U, sigma, Vt = backend.xp.linalg.svd(A, full_matrices=full, **options)
+    return U, sigma, Vt
+
+
+def clip(x: Array, least: float, most: float) -> Array:
+    """array-api-compat's own assigns through masks, and each of those waits for the device."""
+    xp = backend_of(x).xp
+    return xp.minimum(xp.maximum(x, xp.full_like(x, least)), xp.full_like(x, most))
 
 
 def frobenius(A: Array) -> Array:
@@ -116,7 +140,8 @@ def _in_range(A: Array, size: float) -> float:
 def norm_from_sums(A: Array) -> float:
     """√(‖A‖₁‖A‖∞), which is at least ‖A‖₂."""
     xp, magnitudes = backend_of(A).xp, abs(A)
-    return math.sqrt(largest(xp.sum(magnitudes, axis=0))) * math.sqrt(largest(xp.sum(magnitudes, axis=1)))
+    columns, rows = host_copies(xp.sum(magnitudes, axis=0), xp.sum(magnitudes, axis=1))
+    return math.sqrt(largest(columns)) * math.sqrt(largest(rows))
 
 
 def largest(A: Array) -> float:
@@ -156,7 +181,7 @@ def power_of_two(x: Array) -> Array:
     xp = backend.xp
     if backend.is_numpy:
         return np.ldexp(1.0, np.round(np.log2(np.where(x > 0, x, 1.0))).clip(-_EXPONENTS, _EXPONENTS).astype(np.int32))
-    exponent = xp.clip(xp.round(xp.log2(xp.where(x > 0, x, xp.ones_like(x)))), -float(_EXPONENTS), float(_EXPONENTS))
+    exponent = clip(xp.round(xp.log2(xp.where(x > 0, x, xp.ones_like(x)))), -float(_EXPONENTS), float(_EXPONENTS))
     index = xp.reshape(xp.astype(exponent, xp.int64), (-1,)) + _EXPONENTS
     return xp.reshape(xp.take(_powers_of_two(backend), index), tuple(x.shape))
 
@@ -196,5 +221,5 @@ def trim_columns(Z: Array, floor: float) -> Array:
         R, order = scipy.linalg.qr(Z.T, mode="r", pivoting=True, check_finite=False)
         rank = int(np.count_nonzero(np.abs(np.diagonal(R)) > floor))
         return R[:rank, np.argsort(order)].T
-    _, sigma, Vt = xp.linalg.svd(r_factor(Z), full_matrices=False)
+    _, sigma, Vt = svd(r_factor(Z))
     return Z @ Vt[: int(xp.count_nonzero(sigma > floor)), :].T

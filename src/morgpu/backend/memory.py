@@ -32,6 +32,14 @@ def available_memory(backend: Backend) -> int:
     return host_memory()
 
 
+def release_cached(backend: Backend) -> None:
+    """Other libraries cannot use the blocks that CuPy keeps for later."""
+    if backend.name == "cupy":
+        import cupy
+
+        cupy.get_default_memory_pool().free_all_blocks()
+
+
 def out_of_memory_errors() -> tuple[type[BaseException], ...]:
     """CuPy's error is a MemoryError; PyTorch's is not."""
     torch = sys.modules.get("torch")

@@ -11,6 +11,8 @@ from ..errors import BackendError, InputError
 from .arrays import HOST, Backend, backend_of
 
 NAMES = ("auto", "numpy", "cupy", "torch")
+# Where "auto" takes a GPU. They follow from counts of launches and waits, and are not measured on one.
+PAYS_DENSE, PAYS_SPARSE, PAYS_SAMPLES = 1000, 20_000, 20_000_000  # states, states, and entries of the samples
 
 
 @dataclass(frozen=True)
@@ -69,14 +71,14 @@ def survey() -> list[Status]:
     return [probe() for probe in _PROBES.values()]
 
 
-def select(name: str | Backend) -> Backend:
-    """The back end called `name`. Only "auto" falls back: to NumPy, where CuPy cannot run."""
+def select(name: str | Backend, *, pays: bool = True) -> Backend:
+    """The back end called `name`. Only "auto" falls back to NumPy: where CuPy cannot run, or unless the work `pays`."""
     if isinstance(name, Backend):
         return name
     if name not in NAMES:
         raise InputError(f"unknown back end {name!r}; choose from {', '.join(NAMES)}")
     if name == "auto":
-        return _probe_cupy().backend or HOST
+        return (pays and _probe_cupy().backend) or HOST
     status = _PROBES[name]()
     if status.backend is None:
         raise BackendError(f"the back end {name!r} cannot run here: {status.detail}")

@@ -1,16 +1,17 @@
 """The certifier: offline once, then any number of initial states."""
 
-from dataclasses import replace
 from typing import Any
 
 from .. import checks
 from .._files import PathLike
 from ..backend import Array, Backend, backend_of
+from ..backend.arrays import on_own_device
 from ..backend.linalg import largest, norm
 from ..backend.selection import select
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel
 from ..models.reduced import require_pair, with_valid_alpha
+from ..models.system import for_solving, home, require_system
 from ..proof.restriction import restricted
 from .certificate import Certificate
 from .judge import Judge
@@ -31,11 +32,15 @@ class Certifier:
     Certificate(1 sample; delta 1; 1 accepted; proved)
     """
 
+    @on_own_device
     def __init__(
         self, fom: LTISystem, rom: ReducedModel, *, horizon: float | None = None, require_proof: bool = False
     ) -> None:
+        place, fom = home(require_system("fom", fom)), for_solving(fom)
         local, horizon = require_pair(fom, rom), checks.horizon(horizon)
-        self._set(gather(fom, local, horizon), with_valid_alpha(fom, rom), horizon, require_proof)
+        evidence = gather(fom, local, horizon)
+        evidence = evidence if place == home(fom) else evidence.mapped(lambda enclosure: enclosure.to(place))
+        self._set(evidence, with_valid_alpha(fom, rom), horizon, require_proof)
         self._judge.is_proved(False)
 
     def _set(self, evidence: Evidence, rom: ReducedModel, horizon: float | None, require_proof: bool) -> "Certifier":
@@ -44,10 +49,12 @@ class Certifier:
 
     def _mapped(self, change: Any) -> "Certifier":
         """This certifier with each of its enclosures changed alike."""
-        old = self._judge.evidence
-        ceiling, output = old.ceiling and change(old.ceiling), Lazy(lambda: change(old.output()))
-        evidence = replace(old, error=change(old.error), ceiling=ceiling, output=output)
+        evidence = self._judge.evidence.mapped(change)
         return object.__new__(Certifier)._set(evidence, self.rom, self.horizon, self._judge.require_proof)
+
+    @property
+    def __backend__(self) -> Backend | None:
+        return backend_of(self._judge.evidence.error.rows) if "_judge" in vars(self) else None
 
     @property
     def rom(self) -> ReducedModel:
@@ -63,11 +70,13 @@ class Certifier:
         return self._horizon
 
     @property
+    @on_own_device
     def alpha(self) -> float:
         """A bound on the H∞ norm of the error between the two models, computed when it is first needed."""
         self._judge.is_proved(True)
         return self._judge.forced().alpha
 
+    @on_own_device
     def evaluate(self, X: Any, *, input_norm: Any = 0.0, tol: Any = None, rtol: float | None = None) -> Certificate:
         """Certify the columns of X, of shape (N, k) or (N,). A Dask array gives lazy results.
 
@@ -78,6 +87,7 @@ class Certifier:
         X, single = as_samples(X, self._judge.width)
         return self._judge.evaluate(X, self._judge.request(X.shape[1], input_norm, tol, rtol), single)
 
+    @on_own_device
     def screen(self, X: Any, tol: Any = None, *, input_norm: Any = 0.0, rtol: float | None = None) -> Array:
         """`evaluate(...).accepted`, from only as many rows of the error map as each sample needs."""
         if tol is None and rtol is None:
@@ -87,6 +97,7 @@ class Certifier:
         accepted = self._judge.screen(X, request)
         return accepted[0, ...] if single else accepted
 
+    @on_own_device
     def restrict(self, basis: Any) -> "Certifier":
         """A certifier for the coefficients v of x0 = basis @ v, whose cost does not depend on N."""
         error = self._judge.evidence.error
@@ -95,6 +106,7 @@ class Certifier:
             raise InputError("the basis has no columns")
         return self._mapped(lambda enclosure: restricted(enclosure, basis))
 
+    @on_own_device
     def worst_case(self) -> tuple[float, Array]:
         """The largest error of a state (or coefficient vector) of Euclidean norm 1, and that state."""
         error = self._judge.evidence.error
@@ -111,14 +123,20 @@ class Certifier:
         return float(self.evaluate(x0).delta), x0
 
     def to(self, backend: str | Backend) -> "Certifier":
-        """This certifier on "numpy", "cupy", "torch" or "auto". On CuPy, samples on the host are streamed."""
-        target = select(backend)
-        return self._mapped(lambda enclosure: enclosure.to(target))
+        """This certifier on "numpy", "cupy", "torch" or "auto", which chooses for each call by its size.
+
+        Samples on the host go to the device in chunks.
+        """
+        target = select(backend, pays=False)
+        moved = self._mapped(lambda enclosure: enclosure.to(target))
+        moved._judge.engine.is_automatic = backend == "auto"
+        return moved
 
     def save(self, path: PathLike) -> None:
         """Write one file, with the reduced model, that `load_certifier` opens without the full model."""
         storage.write(path, self._contents())
 
+    @on_own_device
     def _contents(self) -> storage.Contents:
         held = self._judge.evidence
         return storage.Contents(

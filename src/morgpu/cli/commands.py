@@ -76,6 +76,7 @@ def _certify_all(
     args: Namespace, certifier: Certifier, states: States, norms: Any, report: Report, out: Path | None
 ) -> None:
     X, labels = states
+    certifier = certifier.to("auto") if args.backend == "auto" else certifier
     request = judge_of(certifier).request(X.shape[1], norms, args.tol, args.rtol)
     if getattr(args, "scheduler", None) and X.shape[1]:
         results = blocks.on_cluster(certifier, X, request, args.scheduler, args.backend)

@@ -17,6 +17,7 @@ import numpy as np
 
 from .._progress import stage
 from ..backend import EPS, Array, to_host
+from ..backend.arrays import host_copies
 from ..backend.linalg import column_squares, norm, norms, unit_scale
 from ..backend.threads import cores, run_all, tasks_only
 from ..errors import ConvergenceError, SingularError
@@ -32,6 +33,7 @@ _REQUIRED = 1e-7  # of ‖R‖, so 1e-14 of the Lyapunov residual; less than thi
 _PATIENCE = 300  # steps without halving the residual
 _REFINEMENTS = 10
 _WORTH_THREADS = 30_000  # entries of the residual
+_DEVICE_LAG = 4  # steps; columns are dropped as often
 _GOOD_CYCLE = 0.9  # the real cycle is kept while its steps reduce the residual by this factor
 
 
@@ -94,20 +96,23 @@ class Adi:
         self._pencil, self._backend = pencil, pencil.backend
         self._transposed, self._tolerance, self._keep = transposed, tolerance, keep
         self.weights, self.is_refined = weights, refine
+        B, self.host_weights = to_host(B), None if weights is None else to_host(weights)
         self.scale = unit_scale(B)
         B = B / self.scale
         self._start = norm(self.unweighted(B))
         rotation = left_vectors(self.unweighted(B).T)
-        self.R, self.dropped = self._leading((rotation.T @ B.T).T, 8 * EPS * self._start)
-        self.directions = rotation[:, : self.R.shape[1]]
-        self.residual = norm(self.unweighted(self.R))
+        self.first, self.dropped = self._leading((rotation.T @ B.T).T, 8 * EPS * self._start)
+        self.R, self.directions = self._backend.asarray(self.first), rotation[:, : self.first.shape[1]]
+        self.residual = norm(self.unweighted(self.first))
+        self._measured, self._unmeasured = self.R, 0  # R when `residual` and `size` were last taken, and the rows since
+        pencil.expect(transposed, self.first.shape[1])
         self.size = 0.0  # ‖Z‖
         self.shifts: list[complex] = []
         self._count = 0  # a complex shift counts twice
         self.store = RowStore(self._backend, pencil.order, (90 if keep else 8) * self.R.shape[1], tolerance)
 
     def unweighted(self, R: Array) -> Array:
-        return unscale_rows(R, self.weights)
+        return unscale_rows(R, self.host_weights if isinstance(R, np.ndarray) else self.weights)
 
     @property
     def accuracy(self) -> float:
@@ -133,10 +138,11 @@ class Adi:
                 patience = _PATIENCE if relative > self._tolerance else _PATIENCE // 5
                 stuck = self._count >= MAX_STEPS or self._count - best[1] > patience or relative > 1e12
                 if required_at and (stuck or self._count > 2.5 * required_at + 20):
-                    return
+                    break
                 if stuck:
                     raise self._failure()
                 yield self._step(next(schedule))
+            self._measure()
 
     @tasks_only()
     def run(self, good_enough: float = 0.0) -> "Adi":
@@ -165,7 +171,9 @@ class Adi:
         while True:
             before = self.residual
             yield from spectrum.cycle
+            self._measure()
             yield from self._penalty_shifts()
+            self._measure()
             if self.residual > before * max(_GOOD_CYCLE ** len(known), spectrum.promised):
                 break
         while True:
@@ -174,6 +182,7 @@ class Adi:
                 if shift not in known:
                     known.append(shift)
                 yield shift
+            self._measure()
             yield from self._penalty_shifts()
 
     def _penalty_shifts(self) -> list[complex]:
@@ -199,8 +208,8 @@ class Adi:
         else:
             mapped = self._pencil.times(Q)
         mapped = mapped * ordinary
-        H = to_host(Q.T @ mapped)
-        return H, to_host(Q.T @ self.unweighted(self.R)), to_host(mapped.T @ mapped) - H.T @ H
+        H, r, gram = host_copies(Q.T @ mapped, Q.T @ self.unweighted(self.R), mapped.T @ mapped)
+        return H, r, gram - H.T @ H
 
     def _step(self, shift: complex) -> Step:
         """The columns are independent, so groups of them advance side by side."""
@@ -216,18 +225,27 @@ class Adi:
             edges = [width * i // groups for i in range(groups + 1)]
             tasks = [partial(self._advance, shift, factor, rows, R, *pair) for pair in itertools.pairwise(edges)]
             parts = run_all(tasks, backend)
-            residual, added = norms(self.unweighted(R.T), rows).tolist()
         except SingularError:
-            residual = math.nan
-        if not math.isfinite(residual):
             self.store.height -= blocks * width
-            raise self._failure(shift)
-        self.R, self.residual, self.size = R.T, residual, math.hypot(self.size, added)
+            raise self._failure(shift) from None
+        self.R, self._unmeasured = R.T, self._unmeasured + blocks * width
         self.shifts.append(shift)
         self._count += blocks
+        if backend.is_numpy or len(self.shifts) % _DEVICE_LAG == 0:
+            self._measure()
         if not self._transposed and len(self.shifts) % 4 == 0 and width > 1:
             self._deflate()
         return Step(shift, parts)
+
+    def _measure(self) -> None:
+        """On a device this waits, so there it is done after every few steps."""
+        if not self._unmeasured:
+            return
+        residual, added = norms(self.unweighted(self.R), self.store.last(self._unmeasured)).tolist()
+        if not math.isfinite(residual):
+            self.R, self.store.height = self._measured, max(self.store.height - self._unmeasured, 0)
+            raise self._failure(self.shifts[-1])
+        self.residual, self.size, self._unmeasured, self._measured = residual, math.hypot(self.size, added), 0, self.R
 
     def _advance(self, shift: complex, factor: SparseFactor, rows: Array, new: Array, start: int, stop: int) -> Part:
         """Fill in the columns from `start` to `stop` of the new rows and residual."""
@@ -270,8 +288,7 @@ class Adi:
         return low
 
     def _deflate(self) -> None:
-        xp = self._backend.xp
-        rotation = xp.flip(xp.linalg.eigh(self.R.T @ self.R)[1], axis=1)
+        rotation = self._backend.asarray(np.linalg.eigh(to_host(self.R.T @ self.R))[1][:, ::-1])
         self.R, dropped = self._leading((rotation.T @ self.R.T).T, 0.2 * self._tolerance * self._reference())
         self.dropped += dropped
         self.residual = norm(self.R)

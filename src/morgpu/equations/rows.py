@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Backend, backend_of, to_host
-from ..backend.linalg import column_squares, norm, r_factor
+from ..backend import HOST, Array, Backend, backend_of, to_host
+from ..backend.linalg import column_squares, norm, r_factor, svd
 
 _PANEL_ENTRIES = 1 << 19
 COMPRESS_ABOVE = 1 << 30  # bytes of collected rows
@@ -16,18 +16,18 @@ _GROWTH = 96  # rows collected between two compressions
 
 @dataclass(frozen=True)
 class Factor:
-    """A Gramian factor Zᵀ = mixing @ rows."""
+    """A Gramian factor Zᵀ = mixing @ rows. The mixing is small, and on the host."""
 
     rows: Array
     mixing: Array | None = None
 
     def combine(self, X: Array) -> Array:
-        """mixing @ X."""
-        return X if self.mixing is None else self.mixing @ X
+        """mixing @ X, on the host."""
+        return to_host(X) if self.mixing is None else self.mixing @ to_host(X)
 
     def pull(self, M: Array) -> Array:
-        """M @ mixing."""
-        return M if self.mixing is None else M @ self.mixing
+        """M Zᵀ, for an M on the host."""
+        return backend_of(self.rows).asarray(M if self.mixing is None else M @ self.mixing) @ self.rows
 
 
 class Compression(NamedTuple):
@@ -39,24 +39,30 @@ class Compression(NamedTuple):
     dropped: float
 
 
-def panels(height: int, width: int) -> Iterator[slice]:
+def panels(height: int, width: int, backend: Backend = HOST) -> Iterator[slice]:
     """Column ranges whose panels are small enough for temporaries not to matter."""
-    step = max(256, _PANEL_ENTRIES // max(height, 1))
+    step = max(256, _PANEL_ENTRIES * (64 if backend.is_gpu else 1) // max(height, 1))
     return (slice(start, min(start + step, width)) for start in range(0, width, step))
 
 
 def sketch(M: Array, width: int) -> Array:
-    """M with its columns added, with random signs, into `width` of them: the row geometry survives."""
+    """M with its columns added, with random signs, into `width` of them: the row geometry survives.
+
+    The result is on the host.
+    """
     backend = backend_of(M)
     height, length = M.shape
     if length <= width:
-        return M
-    signs = backend.xp.sign(backend.random(length))
+        return to_host(M)
+    signs = backend.asarray(np.sign(HOST.random(length)))
     result = backend.zeros(height, width)
-    for start in range(0, length, width):
-        stop = min(start + width, length)
-        result[:, : stop - start] += M[:, start:stop] * signs[start:stop]
-    return result
+    whole, step = length - length % width, width * (32 if backend.is_gpu else 1)
+    for start in range(0, whole, step):
+        part = M[:, start : min(start + step, whole)] * signs[start : min(start + step, whole)]
+        result += part if step == width else backend.xp.sum(backend.xp.reshape(part, (height, -1, width)), axis=1)
+    if whole < length:
+        result[:, : length - whole] += M[:, whole:] * signs[whole:]
+    return to_host(result)
 
 
 def sketch_width(height: int) -> int:
@@ -65,10 +71,9 @@ def sketch_width(height: int) -> int:
 
 def left_vectors(M: Array) -> Array:
     """A square orthogonal matrix of the left singular vectors of M, largest first."""
-    xp = backend_of(M).xp
     if min(M.shape) == 0:
         return backend_of(M).eye(M.shape[0])
-    return xp.linalg.svd(r_factor(M.T).T if M.shape[1] > M.shape[0] else M, full_matrices=True)[0]
+    return svd(r_factor(M.T).T if M.shape[1] > M.shape[0] else M, full=True)[0]
 
 
 def tail_norms(squares: np.ndarray) -> np.ndarray:
@@ -83,12 +88,12 @@ def shortened(factor: Factor, floor: float) -> Factor:
     small = sketch(factor.rows, sketch_width(factor.rows.shape[0]))
     U = left_vectors(small)
     U = U[:, : max(1, int(np.argmax(tail_norms(to_host(column_squares(small.T @ U))) <= floor)))]
-    return Factor(U.T @ factor.rows, factor.combine(U))
+    return Factor(backend_of(factor.rows).asarray(U.T) @ factor.rows, factor.combine(U))
 
 
 def stacked_product(coefficients: Array, blocks: Sequence[Array], columns: slice) -> Array:
     """coefficients @ [blocks stacked][:, columns], without stacking the blocks."""
-    start = blocks[0].shape[0]
+    start, coefficients = blocks[0].shape[0], backend_of(*blocks).asarray(coefficients)
     result = coefficients[:, :start] @ blocks[0][:, columns]
     for block in blocks[1:]:
         if block.shape[0]:
@@ -103,7 +108,8 @@ class RowStore:
     def __init__(self, backend: Backend, width: int, expected: int, tolerance: float) -> None:
         self._backend, self._tolerance = backend, tolerance
         self._limit = max(_GROWTH, min(COMPRESS_ABOVE // (8 * width), max(2 * width, 1500)))
-        self._buffer = backend.empty(min(expected, 8 * self._limit), width)
+        spare = 1 if backend.is_gpu else 8  # on the host, memory costs nothing until it is written
+        self._buffer = backend.empty(min(expected, spare * self._limit), width)
         self._mixing: Array | None = None
         self.height = 0
         self.compressions: list[Compression] = []
@@ -134,18 +140,18 @@ class RowStore:
         if self._mixing is None:
             return None
         old, kept = self._mixing.shape
-        mixing = self._backend.zeros(old + self.height - kept, self.height)
+        mixing = np.zeros((old + self.height - kept, self.height))
         mixing[:old, :kept] = self._mixing
-        mixing[old:, kept:] = self._backend.eye(self.height - kept)
+        mixing[old:, kept:] = np.eye(self.height - kept)
         return mixing
 
     def _compress(self) -> None:
         rows = self.last(self.height)
         size = norm(rows)
         U = left_vectors(sketch(rows, sketch_width(self.height)))
-        squares = self._backend.zeros(self.height)
-        for columns in panels(*rows.shape):
-            rotated = U.T @ self._buffer[: self.height, columns]
+        squares, rotation = self._backend.zeros(self.height), self._backend.asarray(U.T)
+        for columns in panels(self.height, rows.shape[1], self._backend):
+            rotated = rotation @ self._buffer[: self.height, columns]
             self._buffer[: self.height, columns] = rotated
             squares += column_squares(rotated.T)
         tails = tail_norms(to_host(squares))

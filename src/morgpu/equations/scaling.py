@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backend import HOST, Array, backend_of
-from ..backend.linalg import largest, power_of_two
+from ..backend.linalg import clip, largest, power_of_two
 
 _SWEEPS = 12
 _ROUNDS = 6
@@ -37,7 +37,7 @@ def balancing_weights(A: Any, slowest: float = 0.0) -> Array | None:
         if largest(xp.log2(imbalance(w2))) < 2:
             break
         for _ in range(_SWEEPS):
-            w2 = xp.clip(w2 * imbalance(w2) ** 0.3, 1e-120, 1e120)
+            w2 = clip(w2 * imbalance(w2) ** 0.3, 1e-120, 1e120)
     if w2 is ones:
         return None
     shrinking = float(xp.sum(squares @ ones) / xp.sum(w2 * (squares @ (1.0 / w2)))) ** 0.5

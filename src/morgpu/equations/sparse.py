@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..backend import EPS, Array, Backend, to_host
+from ..backend import EPS, Array, Backend
 from ..backend.linalg import unit_scale
 from ..backend.sparse import SparseOperator
 from ..backend.threads import run_all
 from ..errors import SingularError
-from ..factorisation import ShiftedSolver, SparseFactor, shifted_solver
+from ..factorisation import ShiftedSolver, SparseFactor, Use, shifted_solver
 from .constraints import typical_rate
 from .dense import DensePencil
 from .mass import singular_mass
@@ -64,7 +64,6 @@ class SparsePencil:
         self.has_symmetric_mass = (self.E != self.E.T).nnz == 0
         self._solver = shifted_solver(self.A, self.E, backend)
         self._mass = _regular_factor(self._solver, self.E) if self.has_mass else None
-        self.expected_columns = 1  # of the first ADI run, which the number of shifts is chosen for
         self._A, self._At, self._E, self._Et = (
             SparseOperator(M, backend) for M in (self.A, self.A.T, self.E, self.E.T)
         )
@@ -95,6 +94,14 @@ class SparsePencil:
         """E⁻¹B, scaled."""
         return self.solve_mass(B * self.rows)
 
+    def expect(self, transposed: bool, columns: int) -> None:
+        """Say how the next factors will be used. The first such call also decides the number of shifts."""
+        self._solver.expected = Use(transposed, columns)
+
+    def largest_poles(self, steps: int) -> np.ndarray:
+        """Ritz values. Single vectors, here and in `spectrum`, stay on the host."""
+        return ritz_values(lambda v: self.solve_mass(self.A @ v), self.order, steps)
+
     def shifted(self, shift: complex) -> SparseFactor:
         """The factors of A − qE, which are kept."""
         return self._solver.factor(shift)
@@ -113,23 +120,30 @@ class SparsePencil:
             factor = self._solver.factor(0j, keep=False)
         except SingularError:
             raise undecided(self.name, 0j) from None
-        large = ritz_values(self.times, self.order, 14, self.backend)
-        inverses = ritz_values(lambda v: factor.solve(self.mass(v)), self.order, 10, self.backend)
+        both, side = (
+            self._solver.solves_both_ways,
+            not self._solver.solves_both_ways and self._solver.expected.transposed,
+        )
+        large, mass = self.largest_poles(14), self.E.T if side else self.E
+        inverses = ritz_values(lambda v: factor.solve(mass @ v, side), self.order, 10)
         fastest = 1.05 * float(np.abs(large).max())
         slowest = min(1 / float(np.abs(inverses).max()), fastest)
         if not 0 < slowest <= fastest < np.inf:
             raise undecided(self.name)
-        right = left = self.backend.zeros(self.order, 1) + 1.0
+        right = left = np.ones((self.order, 1))
         for _ in range(2):
-            right, left = factor.solve(right) * slowest, factor.solve(left, True) * slowest
+            right = factor.solve(right, side) * slowest
+            left = factor.solve(left, True) * slowest if both else right
         mode = abs(right * left) ** 0.5  # for a diffusion, about the lowest eigenvector of A + Aᵀ
         penalty = self._penalty(slowest, fastest)
         top, most = penalty.others if penalty else fastest, self._solver.budget / factor.nbytes
         cost = max(15.0, factor.entries / self.order)
-        cycle = cheapest_cycle(slowest, top, int(min(max(3, most), 99)), (10 + cost / 6) / (1 + self.expected_columns))
+        cycle = cheapest_cycle(
+            slowest, top, int(min(max(3, most), 99)), (10 + cost / 6) / (1 + self._solver.expected.columns)
+        )
         promised = cycle_damping(cycle, slowest, top)
         ritz = np.concatenate([large, 1 / inverses[inverses != 0]])
-        return Spectrum(ritz, slowest, fastest, cycle, promised**0.7, cost, to_host(mode)[:, 0], penalty)
+        return Spectrum(ritz, slowest, fastest, cycle, promised**0.7, cost, mode[:, 0], penalty)
 
     def _penalty(self, slowest: float, fastest: float) -> Penalty | None:
         if not (mass := np.abs(self.E.diagonal())).all():

@@ -7,25 +7,25 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, onenormest
 
-from ..backend import EPS, Array, Backend, to_host
-from ..backend.linalg import frobenius, norm
+from ..backend import EPS, HOST
+from ..backend.linalg import norm
 from ..errors import SingularError
 from ..factorisation import Analysis, SparseFactor
 
 
-def ritz_values(apply: Callable[[Array], Array], order: int, steps: int, backend: Backend) -> np.ndarray:
+def ritz_values(apply: Callable[[np.ndarray], np.ndarray], order: int, steps: int) -> np.ndarray:
     """The Ritz values of `apply` after a few steps of Arnoldi's method."""
     steps = min(steps, order)
-    basis, H = backend.zeros(steps + 1, order), np.zeros((steps + 1, steps))
-    start = backend.random(order) + 1.0
-    basis[0, :] = start / frobenius(start)
+    basis, H = np.zeros((steps + 1, order)), np.zeros((steps + 1, steps))
+    start = HOST.random(order) + 1.0
+    basis[0] = start / np.linalg.norm(start)
     for j in range(steps):
-        Q, v = basis[: j + 1, :], apply(basis[j : j + 1, :].T)[:, 0]
+        Q, v = basis[: j + 1], apply(basis[j][:, None])[:, 0]
         h = Q @ v
         v = v - h @ Q
         again = Q @ v
         v = v - again @ Q
-        H[: j + 2, j] = to_host(backend.xp.concat([h + again, frobenius(v)[None]]))
+        H[: j + 2, j] = np.append(h + again, np.linalg.norm(v))
         if not H[j + 1, j] > 1e-12 * np.abs(H[:, j]).max():
             steps = j + 1
             break

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from .. import checks
 from ..backend import EPS, Array, backend_of, to_host
+from ..backend.arrays import on_own_device
 from ..backend.linalg import add_to_diagonal, frobenius, inv, norm, norms, power_of_two, solve, unit_scale
 from ..errors import InputError, SingularError
 from ..factorisation import shifted_solver
@@ -29,6 +30,7 @@ log = logging.getLogger("morgpu")
 ShiftedSolve = Callable[[complex, Array], Array]
 
 
+@on_own_device
 def solve_sylvester(A: Any, B: Any, C: Any) -> Array:
     """Return X with A X + X B = C, as `scipy.linalg.solve_sylvester` does. A may be sparse.
 

@@ -7,9 +7,9 @@ from ..backend import Backend
 from .analysis import Analysis, factorise
 from .cudss import CudssShiftedSolver, why_unusable
 from .host import HostShiftedSolver
-from .protocol import ShiftedSolver, SparseFactor, shifted_name
+from .protocol import ShiftedSolver, SparseFactor, Use, shifted_name
 
-__all__ = ["Analysis", "ShiftedSolver", "SparseFactor", "factorise", "shifted_name", "shifted_solver"]
+__all__ = ["Analysis", "ShiftedSolver", "SparseFactor", "Use", "factorise", "shifted_name", "shifted_solver"]
 
 log = logging.getLogger("morgpu")
 
@@ -20,7 +20,7 @@ def shifted_solver(A: Any, E: Any, backend: Backend) -> ShiftedSolver:
         reason = why_unusable()
         if reason is None:
             log.info("sparse solves: cuDSS on the device")
-            return CudssShiftedSolver(A, E)
+            return CudssShiftedSolver(A, E, backend)
         log.info("cuDSS cannot be used: %s", reason)
     log.info("sparse solves: on the host, dense work on %s", backend.name)
     return HostShiftedSolver(A, E)

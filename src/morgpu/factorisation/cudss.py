@@ -1,19 +1,22 @@
-"""Sparse shifted solves on the device, with cuDSS: plan once, refactorise for each shift."""
+"""Sparse shifted solves on the device, with cuDSS. Whatever it cannot do is done on the host."""
 
-import math
+import logging
+import threading
 import weakref
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..backend.arrays import Array
-from ..errors import SingularError
-from .analysis import factorise
-from .protocol import SparseFactor, shifted_name
+from ..backend import Array, Backend, backend_of, to_host
+from ..backend.memory import available_memory, release_cached
+from .host import HostShiftedSolver
+from .protocol import SparseFactor, Use
 
-_WIDTH = 16  # a solver's right-hand side has a fixed width, so others are padded or cut to it
-_RESIDUAL = 1e-10
+_WIDEST = 64  # a solver's right-hand side has a fixed width, so others are padded or cut to it
+_BACKWARD_ERROR = 1e-11
+_GROWTH = 1e12  # of a solution: cuDSS replaces tiny pivots in silence, so beyond this the host must decide
+log = logging.getLogger("morgpu")
 
 
 def why_unusable() -> str | None:
@@ -21,106 +24,125 @@ def why_unusable() -> str | None:
         import nvmath.bindings.cudss
         import nvmath.sparse.advanced
 
-        nvmath.bindings.cudss.get_property(0)  # loads the library
+        major, minor = (nvmath.bindings.cudss.get_property(i) for i in (0, 1))  # loads the library
     except Exception as error:
         return " ".join(str(error).split())[:200] or type(error).__name__
-    return None
+    return None if major == 1 else f"cuDSS {major}.{minor} is installed, but nvmath needs version 1"
 
 
-class _Plan:
-    """The solver for A − qE in one dtype. The matrix keeps its pattern and its buffers, which keeps the plan."""
+class _InaccurateError(Exception):
+    """The pivots that cuDSS fixed beforehand do not serve this matrix."""
 
-    def __init__(self, A: Any, E: Any, dtype: type) -> None:
+
+class _Solver:
+    """The factors of one matrix, checked by one solve. They belong to the thread that made them."""
+
+    def __init__(self, M: Any, width: int, backend: Backend) -> None:
         import cupy
         import cupyx.scipy.sparse
         import nvmath.sparse.advanced
 
-        both = sp.csr_matrix(A + 1j * E)  # one sorted pattern for the two
-        both.sort_indices()
-        self._a, self._e = cupy.asarray(both.data.real.copy()), cupy.asarray(both.data.imag.copy())
-        self._matrix = cupyx.scipy.sparse.csr_matrix(
-            sp.csr_matrix((np.ones(both.nnz, dtype), both.indices, both.indptr), both.shape)
-        )
-        self._rhs = cupy.zeros((both.shape[0], _WIDTH), dtype=dtype, order="F")
-        self._solver = nvmath.sparse.advanced.DirectSolver(self._matrix, self._rhs)
+        M = sp.csr_matrix(M, copy=True)
+        M.sum_duplicates()
+        self._rhs = cupy.zeros((M.shape[0], min(max(width, 1), _WIDEST)), dtype=M.dtype, order="F")
+        release_cached(backend)
+        self._solver = nvmath.sparse.advanced.DirectSolver(cupyx.scipy.sparse.csr_matrix(M), self._rhs)
         weakref.finalize(self, self._solver.free)  # it has no finaliser of its own
+        if (100 * np.abs(M.diagonal()) < abs(M).max(axis=1).toarray().ravel()).any():  # else it pivots only locally
+            self._solver.plan_config.matching_algorithm = (
+                nvmath.sparse.advanced.DirectSolverMatchingAlg.MAX_DIAG_PRODUCT
+            )
         self._solver.plan()
-        self._shift: complex | None = None
-        self.entries = 0
-
-    def factorise(self, shift: complex, name: str) -> None:
-        if shift == self._shift:
-            return
-        self._shift = None
-        self._matrix.data[...] = self._a - (shift if shift.imag else shift.real) * self._e
         result = self._solver.factorize()
-        if result.info != 0:  # factorize() does not look at it
-            raise SingularError(f"{name} is singular")
-        self._shift, self.entries = shift, int(result.lu_nnz)
+        self.entries, self.nbytes = int(result.lu_nnz), int(result.lu_nnz) * (M.dtype.itemsize + 4) + self._rhs.nbytes
+        sizes = np.asarray(abs(M).sum(axis=1))
+        b = sizes * np.random.default_rng(0).standard_normal(sizes.shape)
+        x = to_host(self.solve(backend.asarray(b.astype(M.dtype))))
+        with np.errstate(all="ignore"):
+            is_accurate = (np.abs(b - M @ x) <= _BACKWARD_ERROR * (abs(M) @ np.abs(x) + np.abs(b))).all()
+        if result.info != 0 or not (is_accurate and np.abs(x).max() < _GROWTH):  # factorize() does not look at info
+            raise _InaccurateError
 
-    def _sweep(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array) -> Array:
         import cupy
 
-        parts = []
-        for start in range(0, rhs.shape[1], _WIDTH):
-            part = rhs[:, start : start + _WIDTH]
-            self._rhs[...] = 0
-            self._rhs[:, : part.shape[1]] = part
-            parts.append(self._solver.solve()[:, : part.shape[1]].copy())
-        return cupy.concatenate(parts, axis=1) if parts else rhs
-
-    def solve(self, rhs: Array, name: str) -> Array:
-        """cuDSS replaces tiny pivots in silence, so the residual decides whether the solve stands."""
-        import cupy
-
-        X = self._sweep(rhs)
-        for _ in range(3):
-            residual = rhs - self._matrix @ cupy.asfortranarray(X)
-            if float(cupy.linalg.norm(residual) - _RESIDUAL * cupy.linalg.norm(rhs)) <= 0:
-                return X
-            X = X + self._sweep(residual)
-        # An ill-conditioned matrix leaves a large residual too, but one that refinement does not feed.
-        if not float(cupy.linalg.norm(residual) - 1e-4 * cupy.linalg.norm(rhs)) <= 0:
-            raise SingularError(f"{name} is singular")
-        return X
+        if rhs.dtype.kind == "c" and self._rhs.dtype.kind != "c":  # a real solver would drop the imaginary part
+            return self.solve(rhs.real) + 1j * self.solve(rhs.imag)
+        parts, width = [], self._rhs.shape[1]
+        for start in range(0, rhs.shape[1], width):
+            part = rhs[:, start : start + width]
+            self._rhs[:, : part.shape[1]] = part  # the columns after it keep an earlier right-hand side
+            parts.append(self._solver.solve()[:, : part.shape[1]])  # each solve returns a new array
+        return parts[0] if len(parts) == 1 else cupy.concatenate(parts, axis=1) if parts else rhs
 
 
 class CudssShiftedSolver:
-    """There is one set of factors for each dtype and orientation, so no budget applies."""
+    """Each shift is factorised once for each thread, while the budget allows; twice if both orientations are used."""
 
-    budget = math.inf
-
-    def __init__(self, A: Any, E: Any) -> None:
-        self._A, self._E = A, E
-        self._plans: dict[tuple[bool, bool], _Plan] = {}
-
-    def factor(self, shift: complex, *, keep: bool = True) -> "_Factor":
-        return _Factor(self, shift)
+    def __init__(self, A: Any, E: Any, backend: Backend) -> None:
+        self._A, self._E, self.backend = A, E, backend
+        self._host, self._local, self._lock = HostShiftedSolver(A, E), threading.local(), threading.Lock()
+        self.budget, self._used, self._is_broken = available_memory(backend) / 3, [0], False
+        self.solves_both_ways = (A != A.T).nnz == 0 and (E != E.T).nnz == 0  # DirectSolver has no transposed solve
+        self.expected = Use()
 
     def mass_factor(self) -> SparseFactor:
-        return factorise(self._E, "E")
+        return self._host.mass_factor()
 
-    def plan(self, shift: complex, transposed: bool, name: str) -> _Plan:
-        key = bool(shift.imag), transposed
-        if key not in self._plans:  # cuDSS has no transposed solve
-            A, E = (self._A.T, self._E.T) if transposed else (self._A, self._E)
-            self._plans[key] = _Plan(A, E, np.complex128 if shift.imag else np.float64)
-        self._plans[key].factorise(shift, name)
-        return self._plans[key]
+    def factor(self, shift: complex, *, keep: bool = True) -> SparseFactor:
+        return _Factor(self, shift, keep)
+
+    def solver(self, shift: complex, use: Use, keep: bool) -> _Solver | SparseFactor:
+        """On the device, with the orientation of `use`; or else the factors on the host."""
+        kept, key = vars(self._local), f"{shift!r} {use.transposed and not self.solves_both_ways}"
+        found = kept[key] if key in kept else self._on_device(shift if shift.imag else shift.real, use)
+        with self._lock:
+            if key not in kept and keep and (found is None or self._used[0] + found.nbytes <= self.budget):
+                kept[key] = found
+                if found is not None:
+                    self._used[0] += found.nbytes
+                    weakref.finalize(found, _release, self._used, found.nbytes)
+        return found or self._host.factor(shift, keep=keep)
+
+    def _on_device(self, shift: complex, use: Use) -> _Solver | None:
+        M = self._A - shift * self._E
+        try:
+            return None if self._is_broken else _Solver(M.T if use.transposed else M, use.columns, self.backend)
+        except _InaccurateError:
+            log.info("cuDSS is not accurate for the shift %s; it is factorised on the host", shift)
+        except Exception as error:  # its own errors, out of memory included, derive from Exception alone
+            self.give_up(error)
+        return None
+
+    def give_up(self, error: Exception) -> None:
+        log.warning("cuDSS failed (%s); sparse factors stay on the host from now on", " ".join(str(error).split()))
+        self._is_broken = True
+        vars(self._local).clear()
+
+
+def _release(used: list[int], size: int) -> None:
+    used[0] -= size
 
 
 class _Factor:
-    is_reentrant, nbytes = False, 1
+    """It factorises at once for the use that is expected, so that a singular matrix shows here."""
 
-    def __init__(self, solver: CudssShiftedSolver, shift: complex) -> None:
-        self._solver, self._shift, self._name = solver, shift, shifted_name(shift)
+    is_reentrant = False
 
-    @property
-    def entries(self) -> int:
-        return self._solver.plan(self._shift, False, self._name).entries
+    def __init__(self, owner: CudssShiftedSolver, shift: complex, keep: bool) -> None:
+        self._owner, self._shift, self._keep = owner, shift, keep
+        first = owner.solver(shift, owner.expected, keep)
+        self._solvers = dict.fromkeys((False, True) if owner.solves_both_ways else (owner.expected.transposed,), first)
+        self.entries, self.nbytes = first.entries, first.nbytes
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        plan = self._solver.plan(self._shift, transposed, self._name)
-        if rhs.dtype.kind == "c" and not self._shift.imag:  # a real solver would drop the imaginary part
-            return plan.solve(rhs.real, self._name) + 1j * plan.solve(rhs.imag, self._name)
-        return plan.solve(rhs, self._name)
+        if transposed not in self._solvers:
+            self._solvers[transposed] = self._owner.solver(self._shift, Use(transposed, rhs.shape[1]), self._keep)
+        if not isinstance(solver := self._solvers[transposed], _Solver):
+            return solver.solve(rhs, transposed)
+        try:
+            return backend_of(rhs).asarray(solver.solve(self._owner.backend.asarray(rhs)))
+        except Exception as error:
+            self._owner.give_up(error)
+            del self._solvers[transposed]
+            return self.solve(rhs, transposed)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ..backend.memory import host_memory
 from .analysis import Analysis, factorise
 from .condensed import CondensedFactor, condensed_matrix, second_order_form
-from .protocol import SparseFactor, shifted_name
+from .protocol import SparseFactor, Use, shifted_name
 
 _FACTOR_BUDGET = 5e9  # bytes of cached factors for one system, and at most a quarter of the memory
 
@@ -23,7 +23,7 @@ class HostShiftedSolver:
         patterns = (A, E) if self._form is None else (self._form.M, self._form.G, self._form.K)
         self._analysis = Analysis(*patterns, is_reused=True)
         self.budget = min(_FACTOR_BUDGET, host_memory() / 4)
-        self._used = 0
+        self._used, self.expected, self.solves_both_ways = 0, Use(), True
         self._cache: dict[complex, Future[SparseFactor]] = {}
         self._lock = threading.Lock()
 

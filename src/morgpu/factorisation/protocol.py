@@ -1,6 +1,6 @@
 """What every sparse solver supplies."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ..backend import Array
 
@@ -19,10 +19,19 @@ class SparseFactor(Protocol):
     def solve(self, rhs: Array, transposed: bool = False) -> Array: ...
 
 
+class Use(NamedTuple):
+    """What the next factors will mostly be asked for."""
+
+    transposed: bool = False
+    columns: int = 1
+
+
 class ShiftedSolver(Protocol):
     """Factors of A − qE for one pair of matrices."""
 
     budget: float
+    expected: Use
+    solves_both_ways: bool  # without a second factorisation
 
     def mass_factor(self) -> SparseFactor:
         """Those of E."""

@@ -10,7 +10,8 @@ import numpy as np
 
 from .. import checks
 from .._progress import stage
-from ..backend import Array, to_host
+from ..backend import HOST, Array, to_host
+from ..backend.arrays import on_own_device
 from ..backend.chunks import for_each_chunk
 from ..backend.linalg import column_squares
 from ..backend.threads import single_threaded
@@ -21,8 +22,8 @@ from ..equations.rows import shortened
 from ..errors import CertificateWarning, InputError
 from ..models import LTISystem, ReducedModel, ReductionInfo
 from ..models.dynamics import Dynamics
-from ..models.reduced import with_provenance
-from ..models.system import fingerprint, require_system, solutions
+from ..models.reduced import on_host, with_provenance
+from ..models.system import fingerprint, for_solving, home, require_system, solutions
 from ..reduction.balanced import error_bounds
 from ..reduction.methods import Part, assemble, reduce_part, report_improper
 from .search import Candidate, Search
@@ -61,6 +62,7 @@ class Goal:
     horizon: float | None
 
 
+@on_own_device
 def fit(
     fom: LTISystem,
     samples: Any,
@@ -103,7 +105,7 @@ def fit(
         raise InputError("the tolerance must be above 0")
     if np.any(goal.input_norm) and (not fom.inputs or goal.max_order < 2):
         raise InputError("with an input norm the system needs a B, and max_order must be at least 2")
-    with solutions(fom).stable(goal.horizon).realised() as dynamics:
+    with solutions(for_solving(fom)).stable(goal.horizon).realised() as dynamics:
         report_improper(dynamics)
         return _Fit(fom, dynamics, X, goal).run()
 
@@ -130,6 +132,7 @@ class _Fit:
             limits = limits + (goal.rtol or 0.0) * np.sqrt(to_host(column_squares(coefficients)))
             budget = limits * np.maximum(1 - overhead[working], 1e-2) / (_MARGIN * tightening)
             rom = with_provenance(self._model(coefficients, budget, working, number), training, fingerprint(self._fom))
+            rom = rom.to(home(self._fom))
             certifier = Certifier(self._fom, rom, horizon=goal.horizon, require_proof=goal.require_proof)
             options = {"tol": goal.tol, "rtol": goal.rtol, "input_norm": goal.input_norm}
             accepted = to_host(certifier.screen(self._X, **options))
@@ -154,7 +157,7 @@ class _Fit:
             if len(new):
                 new = np.sort(new[np.argsort(-ratios[new])[: self._room // 4]])
                 working = np.append(working, new)
-                coefficients = self._dynamics.backend.xp.concat([coefficients, self._read(new)[0]], axis=1)
+                coefficients = np.hstack([coefficients, self._read(new)[0]])
             elif stalled and (rom.order >= goal.max_order or tightening > 4):
                 break
             else:
@@ -165,9 +168,9 @@ class _Fit:
     def _read(self, picked: np.ndarray) -> tuple[Array, Array]:
         """One pass: the expansion coefficients of the `picked` samples, and a few mixtures of them as guides."""
         dynamics, factor = self._dynamics, self._reader
-        backend, xp = dynamics.backend, dynamics.backend.xp
+        backend, xp = home(self._fom), home(self._fom).xp
         Y, mixtures = backend.empty(factor.rows.shape[0], len(picked)), {}
-        rows = dynamics.pulled(factor.rows)
+        rows = backend.asarray(dynamics.pulled(factor.rows))
 
         def work(chunk: Array, columns: slice) -> None:
             first, last = (int(i) for i in np.searchsorted(picked, [columns.start, columns.stop]))
@@ -186,7 +189,7 @@ class _Fit:
                 mixtures[0] = chunk @ backend.random(chunk.shape[1], 8)
 
         for_each_chunk(self._X, work, backend, rows.shape[0], "reading samples")
-        return factor.combine(Y), mixtures[0]
+        return factor.combine(Y), dynamics.backend.asarray(mixtures[0])
 
     def _model(self, coefficients: Array, limits: np.ndarray, working: np.ndarray, passes: int) -> ReducedModel:
         goal, norms = self._goal, self._input_norm[working]
@@ -201,17 +204,17 @@ class _Fit:
         _, _, candidate, forced = min(options, key=lambda option: option[:2])
 
         dynamics, factor = self._dynamics, self._full.factor
-        scaled_map = factor.pull(candidate.lift) @ factor.rows
+        scaled_map = factor.pull(candidate.lift)
         info, B = (
             ReductionInfo("fit", iterations=passes),
             None if forced or dynamics.B is None else scaled_map @ dynamics.B,
         )
-        system = LTISystem(candidate.A, B, candidate.C, None if B is None else dynamics.D)
+        system = on_host(candidate.A, B, candidate.C, None if B is None else dynamics.D)
         free = Part(system, dynamics.pulled(scaled_map), None, info)
         return assemble("fit", free, forced or (None if B is None else free), dynamics, self._growth)
 
     def _search(self, coefficients: Array, limits: np.ndarray, misses: int, max_order: int) -> Candidate:
-        backend, candidate = self._dynamics.backend, None
+        backend, candidate = HOST, None
         if (sizes := np.sqrt(to_host(column_squares(coefficients)))).any():
             with stage("searching for an order"), single_threaded(coefficients.shape[0] < 400):
                 candidate = Search(self._full, coefficients, limits, misses).run(max_order)

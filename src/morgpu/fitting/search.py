@@ -1,7 +1,7 @@
 """The search for a small model, in the coordinates of the observability expansion.
 
 There a sample is its vector Zᵀx0 of expansion coefficients, which weights it by how observable it is,
-and the full model is the small output-normal pair (S, G). No step of the search touches N.
+and the full model is the small output-normal pair (S, G). No step of the search touches N, so it runs on the host.
 """
 
 import math

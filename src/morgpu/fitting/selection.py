@@ -8,10 +8,12 @@ from array_api_compat import array_namespace
 
 from .._files import PathLike
 from ..backend import Array
+from ..backend.arrays import on_own_device
 from ..certification import Certifier, load_certifier
 from ..errors import InputError
 
 
+@on_own_device
 def smallest_certified(
     certifiers: Sequence[Certifier | PathLike],
     X: Any,

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import EPS, Array, backend_of, to_host
+from ..backend.arrays import host_copies
 from ..backend.linalg import largest, power_of_two, row_norms, solve
 from ..equations.sparse import SparsePencil
-from ..equations.spectrum import ritz_values
 from ..errors import ConvergenceError, SingularError
 from .dense import ForcedResponse, FreeResponse
 from .signal import Signal
@@ -32,6 +32,12 @@ class Window:
     response: FreeResponse | ForcedResponse
     observer: Array
 
+    def at(self, times: np.ndarray) -> Array:
+        """The projected model is small, so it runs on the host."""
+        if (backend := backend_of(self.observer)).is_numpy:
+            return self.response.at(times - self.start, self.observer)
+        return self.observer @ backend.asarray(self.response.at(times - self.start, None))
+
 
 class KrylovResponse:
     """observer @ x(t) for E ẋ = A x + E B u from the states X, or for the transposed pencil."""
@@ -47,7 +53,8 @@ class KrylovResponse:
         forcing: tuple[Array, Signal] | None = None,
     ) -> None:
         self._pencil, self._backend, self._transposed = pencil, pencil.backend, transposed
-        ritz = ritz_values(pencil.times, pencil.order, 8, self._backend)
+        ritz = pencil.largest_poles(8)
+        pencil.expect(transposed, X.shape[1] + (0 if forcing is None else forcing[0].shape[1]))
         self._fastest = max(float(np.abs(ritz).max()), 1 / (longest or 1.0))
         self._is_galerkin = pencil.has_mass and pencil.has_symmetric_mass and pencil.E.diagonal().min() > 0
         self._windows: list[Window] = []
@@ -67,15 +74,15 @@ class KrylovResponse:
             Vt, H = space
             response: FreeResponse | ForcedResponse
             if forcing is None:
-                response = FreeResponse(H, Vt @ X, span, span)
+                response = FreeResponse(H, to_host(Vt @ X), span, span)
             else:
                 response = ForcedResponse(
-                    H, Vt @ forcing[0], Vt @ X, forcing[1].window(start, start + span), span, span
+                    H, to_host(Vt @ forcing[0]), to_host(Vt @ X), forcing[1].window(start, start + span), span, span
                 )
             self._windows.append(Window(start, response, observer @ Vt.T))
             if last:
                 break
-            X, start = Vt.T @ response.at(np.array([span]), None)[0, ...], start + span
+            X, start = Vt.T @ self._backend.asarray(response.at(np.array([span]), None)[0]), start + span
             if Vt.shape[0] < 0.4 * _MAX_STEPS * X.shape[1]:
                 span *= 2
 
@@ -84,7 +91,7 @@ class KrylovResponse:
         starts = [window.start for window in self._windows]
         parts = np.split(times, np.searchsorted(times, starts[1:]))
         pairs = zip(self._windows, parts, strict=True)
-        return self._backend.xp.concat([w.response.at(part - w.start, w.observer) for w, part in pairs if len(part)])
+        return self._backend.xp.concat([window.at(part) for window, part in pairs if len(part)])
 
     def _poles(self, span: float) -> list[complex]:
         """From a fixed geometric set, so that other windows and other calls find their factorisations."""
@@ -99,7 +106,7 @@ class KrylovResponse:
         X = X / power_of_two(row_norms(X.T))
         Vt = block = _new_rows(X, self._backend.zeros(0, pencil.order))
         if Vt.shape[0] == 0:  # at rest, and any direction will do
-            return self._backend.zeros(1, pencil.order), self._backend.zeros(1, 1)
+            return self._backend.zeros(1, pencil.order), np.zeros((1, 1))
         poles = self._poles(span)
         cycle = poles * -(-_STEPS_PER_CHECK // len(poles))
         probes = np.union1d(
@@ -114,12 +121,12 @@ class KrylovResponse:
                     block = _new_rows(pencil.shifted(pole).solve(rhs, self._transposed), Vt)
                     Vt = xp.concat([Vt, block])
             try:
-                H = self._projected(Vt.T)
+                H, start = self._projected(Vt.T, X)
             except SingularError:
                 continue
             if block.shape[0] == 0:  # an invariant subspace
                 return Vt, H
-            states = to_host(FreeResponse(H, Vt @ X, span, span).at(probes, None))
+            states = FreeResponse(H, start, span, span).at(probes, None)
             if previous is not None:
                 change = states - np.pad(previous, ((0, 0), (0, Vt.shape[0] - previous.shape[1]), (0, 0)))
                 sizes = np.maximum(np.linalg.norm(states, axis=1), 1.0)
@@ -128,19 +135,23 @@ class KrylovResponse:
             previous = states
         return None
 
-    def _projected(self, V: Array) -> Array:
+    def _projected(self, V: Array, X: Array) -> list[np.ndarray]:
+        """The matrix and the states, on the host."""
         pencil = self._pencil
         product = pencil.stiffness(V, transposed=self._transposed)
         if self._is_galerkin:  # in E's inner product, where a dissipative model stays stable
-            return solve(V.T @ pencil.mass(V), V.T @ product, "the projected E")
-        return V.T @ pencil.solve_mass(product, transposed=self._transposed)
+            mass, stiffness, start = host_copies(V.T @ pencil.mass(V), V.T @ product, V.T @ X)
+            return [solve(mass, stiffness, "the projected E"), start]
+        return host_copies(V.T @ pencil.solve_mass(product, transposed=self._transposed), V.T @ X)
 
 
 def _new_rows(W: Array, Vt: Array) -> Array:
     """Orthonormal rows for the part of the columns of W outside the rows of Vt."""
-    xp, size = backend_of(W).xp, largest(row_norms(W.T))
-    for floor in (_DEPENDENT * size, 0.5):
-        if W.shape[1]:
-            U, sigma, _ = xp.linalg.svd(W - Vt.T @ (Vt @ W), full_matrices=False)
-            W = U[:, : int((to_host(sigma) > floor).sum())]
-    return W.T
+    backend, known = backend_of(W), Vt @ W
+    Q, R = backend.xp.linalg.qr(W - Vt.T @ known)
+    both = to_host(backend.xp.concat([R, known]))
+    U, sigma, _ = np.linalg.svd(np.nan_to_num(both[: R.shape[0]]))
+    if not (rank := int((sigma > _DEPENDENT * largest(row_norms(both.T))).sum())):
+        return Vt[:0, :]
+    W = Q if rank == len(U) else Q @ backend.asarray(U[:, :rank])
+    return backend.xp.linalg.qr(W - Vt.T @ (Vt @ W))[0].T  # what the first pass left along Vt is below 1e-2

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import Array, backend_of, to_host
+from ..backend.linalg import svd
 from ..proof.a_priori import hankel_noise
 
 
@@ -26,7 +27,7 @@ def balance(observable: Array | None, reachable: Array, accuracy: float) -> Bala
     hankel = reachable if observable is None else observable @ reachable
     U, sigma, Vt = hankel, backend.zeros(0), hankel
     if min(hankel.shape):
-        U, sigma, Vt = backend.xp.linalg.svd(hankel, full_matrices=False)
+        U, sigma, Vt = svd(hankel)
     noise = hankel_noise(observable, reachable)
     sigma = to_host(sigma)
     rank = int((sigma > max(noise, accuracy * sigma.max(initial=0.0))).sum())

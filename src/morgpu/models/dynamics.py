@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import Array, backend_of, to_host
 from ..backend.threads import run_all
 from ..checks import check_range
 from ..equations.scaling import scale_rows
@@ -124,7 +124,7 @@ class Dynamics:
         both = len(sources) == 2
         if both not in source.balancings:
             self.prepare(*sources)
-            reachable = self.backend.xp.concat([s.reachable for s in sources], axis=1)
+            reachable = backend_of(source.reachable).xp.concat([s.reachable for s in sources], axis=1)
             source.balancings[both] = balance(self.realisation.observable(), reachable, self.realisation.accuracy)
         return source.balancings[both]
 

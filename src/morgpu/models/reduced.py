@@ -1,17 +1,17 @@
 """The reduced model."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .. import checks
-from ..backend import EPS, Array, Backend, backend_of, to_host
-from ..backend.arrays import frozen, guarded
+from ..backend import EPS, Array, Backend, backend_of, is_array, to_host
+from ..backend.arrays import frozen, guarded, on_own_device
 from ..backend.linalg import block_diagonal, power_of_two, row_norms, solve
-from ..backend.selection import select
+from ..backend.selection import PAYS_SPARSE, select
 from ..equations.dense import DensePencil
 from ..equations.matrices import as_dense
 from ..errors import InputError, SingularError
@@ -46,6 +46,7 @@ class ReducedModel:
     names have any mass matrix solved away, and a certifier vouches for both forms.
     """
 
+    @on_own_device
     def __init__(
         self,
         free: LTISystem,
@@ -108,6 +109,7 @@ class ReducedModel:
         return self.free.order + (self.forced.order if split and self.forced else 0)
 
     @classmethod
+    @on_own_device
     def from_projection(cls, fom: LTISystem, V: Any, W: Any = None) -> "ReducedModel":
         """The projection WᵀEV x̂' = WᵀAV x̂ + WᵀB u, ŷ = C V x̂ + D u, with x̂(0) = (WᵀEV)⁻¹WᵀE x0.
 
@@ -130,15 +132,21 @@ class ReducedModel:
         state_map = times(None if fom.E is None else fom.E.T, rows.T).T
         return cls(system, system if fom.inputs else None, state_map, info=ReductionInfo("projection"))
 
+    @property
+    def __backend__(self) -> Backend:
+        return self._free._backend
+
     def to(self, backend: str | Backend) -> "ReducedModel":
         """This model on "numpy", "cupy", "torch" or "auto"."""
-        target = select(backend)
+        target = select(backend, pays=self._state_map.shape[1] >= PAYS_SPARSE)
         return self if target == self.free._backend else self._copy(target, self.alpha)
 
     def _copy(self, target: Backend, alpha: float | None) -> "ReducedModel":
         free = self._given[0].to(target)
         forced = free if self.forced is self.free else self._given[1]
-        copy = ReducedModel(free, forced, self._state_map, alpha, info=self.info)
+        spectra: dict[str, Any] = {name: target.asarray(v) for name, v in vars(self.info).items() if is_array(v)}
+        info = replace(self.info, **spectra)
+        copy = ReducedModel(free, forced, target.asarray(self._state_map), alpha, info=info)
         copy._training, copy._origin = None if self._training is None else target.asarray(self._training), self._origin
         return copy
 
@@ -195,10 +203,9 @@ def with_valid_alpha(fom: LTISystem, rom: ReducedModel) -> ReducedModel:
 
 def dual_rows(Wt: Array, V: Array) -> Array:
     """(WᵀV)⁻¹Wᵀ."""
-    xp = backend_of(V).xp
     Wt, sizes = Wt / power_of_two(row_norms(Wt))[:, None], power_of_two(row_norms(V.T))
     overlap = Wt @ V / sizes
-    sigma = to_host(xp.linalg.svdvals(overlap))
+    sigma = np.linalg.svdvals(to_host(overlap))
     if not sigma[-1] > 16 * EPS * max(sigma[0], 1.0):
         raise SingularError(
             "WᵀV (WᵀEV with a mass matrix) is singular: a basis has dependent columns, "
@@ -228,7 +235,12 @@ class Projection:
     def system(self, dynamics: Dynamics) -> tuple[LTISystem, Array]:
         """The reduced system in its stable form, and its state map for the user's states."""
         B = None if dynamics.B is None else self.rows @ dynamics.B
-        return LTISystem(self.A, B, self.C, dynamics.D), dynamics.pulled(self.rows)
+        return on_host(self.A, B, self.C, dynamics.D), dynamics.pulled(self.rows)
+
+
+def on_host(*matrices: Array | None) -> LTISystem:
+    """Work on a system of reduced size is done there."""
+    return LTISystem(*(None if M is None else to_host(M) for M in matrices))
 
 
 def restored(system: LTISystem, base: TimeBase) -> LTISystem:

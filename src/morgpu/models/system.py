@@ -8,15 +8,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import checks
-from ..backend import HOST, Array, Backend, backend_of
-from ..backend.arrays import frozen, guarded
+from ..backend import HOST, Array, Backend, backend_of, to_host
+from ..backend.arrays import frozen, guarded, on_own_device
 from ..backend.linalg import norm
-from ..backend.selection import select
+from ..backend.selection import PAYS_DENSE, PAYS_SPARSE, select
 from ..equations.matrices import as_sparse
 from ..errors import InputError
 from ..structures.choice import check_solver
 from ..structures.form import Form, mapped
 from .solutions import Solutions
+
+_SMALL_FOR_GPU = 500  # states
 
 
 class Source(NamedTuple):
@@ -45,12 +47,14 @@ class LTISystem:
 
     _source: Source | None = None
 
+    @on_own_device
     def __init__(
         self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, *, solver: str = "auto", dt: float | None = None
     ) -> None:
         self._build((A, B, C, D, E), checks.place_of(A, B, C, D, E), check_solver(solver), checks.sampling_time(dt))
 
     @classmethod
+    @on_own_device
     def second_order(
         cls,
         M: Any,
@@ -134,6 +138,7 @@ class LTISystem:
     def outputs(self) -> int:
         return int(self._C.shape[0])
 
+    @on_own_device
     def consistent(self, X: Any) -> Array:
         """The states that the free response starts from: X itself for a regular E, else X after its jump at time 0.
 
@@ -145,24 +150,40 @@ class LTISystem:
         states = mapped(form.exit, mapped(form.entry, states))
         return states[:, 0] if X.ndim == 1 else states
 
+    @property
+    def __backend__(self) -> Backend | None:
+        return vars(self).get("_backend")
+
     def to(self, backend: str | Backend) -> "LTISystem":
         """This system on "numpy", "cupy", "torch" or "auto". Sparse matrices stay SciPy matrices."""
-        target = select(backend)
-        if target == self._backend:
-            return self
-        moved = object.__new__(LTISystem)
-        moved._build((self._A, self._B, self._C, self._D, self._E), target, self._solver, self._dt)
+        target = select(backend, pays=self.order >= (PAYS_SPARSE if sp.issparse(self._A) else PAYS_DENSE))
+        return self if target == self._backend else self._on_host if target.is_numpy else self._moved(target)
+
+    @cached_property
+    def _on_host(self) -> "LTISystem":
+        return self._moved(HOST)
+
+    def _moved(self, target: Backend) -> "LTISystem":
+        given = (self._A, self._B, self._C, self._D, self._E)
+        moved, matrices = (
+            object.__new__(LTISystem),
+            tuple(M if M is None or sp.issparse(M) else to_host(M) for M in given),
+        )
+        with target.current():
+            moved._build(matrices, target, self._solver, self._dt)
         moved._source = self._source
+        if self._backend.is_numpy:
+            moved._on_host = self
         return moved
 
     @cached_property
     def _fingerprint(self) -> np.ndarray:
         """The norm and a random projection of each matrix: enough to tell this system from another."""
         marks = []
-        for M in (self.A, self.B, self.C, self.D, self.E):
+        for M in (self._A, self._B, self._C, self._D, self._E):
             place = HOST if M is None or sp.issparse(M) else self._backend
-            y = np.zeros(1) if M is None else M @ place.random(M.shape[1])
-            marks.append([norm(y), float(y @ place.random(y.shape[0], seed=1))])
+            y = np.zeros(1) if M is None else to_host(M @ place.random(M.shape[1]))
+            marks.append([norm(y), float(y @ HOST.random(y.shape[0], seed=1))])
         return np.array(marks)
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -203,6 +224,11 @@ def require_same_time(first: LTISystem, second: LTISystem, names: tuple[str, str
             "is in continuous time" if s.dt is None else f"has the sampling time {s.dt:g}" for s in (first, second)
         ]
         raise InputError(f"{names[0]} {times[0]}, but {names[1]} {times[1]}; give both the same dt")
+
+
+def for_solving(system: LTISystem) -> LTISystem:
+    """The system where its Gramians are computed fastest: a GPU would spend its time on launches for a small one."""
+    return system.to(HOST) if system._backend.is_gpu and system.order < _SMALL_FOR_GPU else system
 
 
 def fingerprint(system: LTISystem) -> np.ndarray:

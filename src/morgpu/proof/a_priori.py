@@ -32,4 +32,4 @@ def expansion_distance(full: Expansion, B: Array) -> float:
     """The H∞ distance of (S, WB, G), as computed, from the system with the input matrix B."""
     states = full.basis.G.mid.shape[1]
     error = (full.factor_error + gamma(2 * (B.shape[0] + states)) * norm(full.factor.rows)) * norm(B)
-    return full.remainder_gain(Ball(B)) + full.basis.gain(backend_of(B).zeros(states, 1) + error)
+    return full.remainder_gain(Ball(B)) + full.basis.gain(np.zeros((states, 1)) + error)

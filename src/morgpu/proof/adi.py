@@ -1,16 +1,19 @@
 """The expansion that an ADI run on Aᵀ gives, from the measured residual of each step (Lemma 13)."""
 
 import math
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 
-from ..backend import Array, to_host
-from ..backend.linalg import norm, norms
+from ..backend import Array
+from ..backend.arrays import host_copies
+from ..backend.linalg import column_squares, norm
 from ..backend.threads import run_all
-from ..equations.adi import Adi, Part, Step, step_model, step_residuals
+from ..equations.adi import Adi, Part, Step, step_model
 from ..equations.rows import Compression
 from ..equations.sparse import SparsePencil
 from .basis import ChainBasis
@@ -18,6 +21,9 @@ from .decay import Decay
 from .expansion import Expansion
 from .rounding import SAFETY, Ball, accurate_sum, gamma, orthogonality_defect
 from .sparse_rounding import ADDITIONS, AccurateProduct, product_rounding, radius_effect
+
+_BATCH, _BATCH_ENTRIES = 12, 1 << 25
+_UNDERFLOW = 1e-150
 
 
 def step_gain(shift: complex) -> float:
@@ -38,16 +44,20 @@ class _Sizes(NamedTuple):
     factor_error: float  # the same without the weights
 
 
+_FIELDS = tuple(_Sizes.__annotations__)
+
+
 class AdiCheck:
     """Follows a run on (Aᵀ, Cᵀ). `residual` is what its steps' errors add to its residual factor, in its units.
 
-    Residuals are measured with their entries divided by the run's weights.
+    Residuals are measured with their entries divided by the run's weights. On a device several steps are
+    measured at once, so `residual` is complete only after `settle`.
     """
 
     def __init__(self, pencil: SparsePencil, radii: tuple[Any, Any], run: Adi, C: Ball) -> None:
-        """The exact A and E are within `radii` of the pencil's."""
+        """The exact A and E are within `radii` of the pencil's. C is on the host."""
         self._pencil, self._run, backend = pencil, run, pencil.backend
-        weights = np.ones(pencil.order) if run.weights is None else to_host(run.weights)
+        weights = np.ones(pencil.order) if run.host_weights is None else run.host_weights
         unweigh = sp.diags_array(1 / weights)
         pairs = [
             (pencil.A @ unweigh, radii[0] @ unweigh),
@@ -55,59 +65,88 @@ class AdiCheck:
             (pencil.E, radii[1]),
         ]
         self._rounding = [backend.asarray(product_rounding(M) + radius_effect(radius)) for M, radius in pairs]
-        self._inexact = backend.asarray(radius_effect(pairs[0][1])) if radii[0].nnz else None
+        self._inexact = backend.asarray(radius_effect(pairs[0][1]))
         self._accurate = AccurateProduct(pencil.split_transpose, weights, backend) if run.is_refined else None
         self._skew = orthogonality_defect(run.directions)
         start = accurate_sum(
-            (Ball(-run.directions), Ball(run.unweighted(run.R).T)),
-            start=C.scaled(backend.asarray(1 / weights) / run.scale),
+            (Ball(-run.directions), Ball(run.unweighted(run.first).T)), start=C.scaled(1 / weights / run.scale)
         )
         self.residual = start.norm() + self._skew * run.residual
-        self._factor_error = 0.0
+        self._factor_error, self._steps = 0.0, list[Step]()
+        self._batch = 1 if backend.is_numpy or run.is_refined else min(_BATCH, _BATCH_ENTRIES // max(run.first.size, 1))
 
     def add(self, step: Step) -> None:
-        S, g = step_model(step.shift)
-        tasks = [partial(self._measure, S, float(g[0]), part) for part in step.parts]
-        sizes = _Sizes(*np.linalg.norm(run_all(tasks, self._pencil.backend), axis=0))
-        size = float(np.abs(S).sum(axis=0).max())
-        # S itself is within three roundings of the output-normal block, and its products round once.
-        forming = gamma(4 + ADDITIONS) * (size * sizes.rows + g[0] * sizes.before + sizes.product)
-        solve = sizes.residual + sizes.product_error + forming + size * sizes.rows_error
-        update = gamma(1) * (sizes.after + g[0] * sizes.rows) + g[0] * sizes.rows_error
-        self.residual += float(SAFETY * (step_gain(step.shift) * solve + update))
-        self._factor_error = math.hypot(self._factor_error, sizes.factor_error)
+        self._steps.append(step)
+        if len(self._steps) >= self._batch:
+            self.settle()
 
-    def _measure(self, S: np.ndarray, g: float, part: Part) -> _Sizes:
-        def size(*group: Array) -> float:
-            return math.hypot(*norms(*group))
+    def settle(self) -> None:
+        steps, self._steps = self._steps, []
+        shifts, groups = [step.shift for step in steps], zip(*(step.parts for step in steps), strict=True)
+        found = run_all([partial(self._measure, shifts, parts) for parts in groups], self._pencil.backend)
+        for shift, row in zip(shifts, np.hypot.reduce(found, axis=0) if steps else (), strict=True):
+            (S, g), sizes = step_model(shift), _Sizes(*row)
+            size = float(np.abs(S).sum(axis=0).max())
+            # S itself is within three roundings of the output-normal block, and its products round once.
+            forming = gamma(4 + ADDITIONS) * (size * sizes.rows + g[0] * sizes.before + sizes.product)
+            solve = sizes.residual + sizes.product_error + forming + size * sizes.rows_error
+            update = gamma(1) * (sizes.after + g[0] * sizes.rows) + g[0] * sizes.rows_error
+            self.residual += float(SAFETY * (step_gain(shift) * solve + update))
+            self._factor_error = math.hypot(self._factor_error, sizes.factor_error)
 
-        pencil, unweighted = self._pencil, self._run.unweighted
+    def _measure(self, shifts: list[complex], parts: tuple[Part, ...]) -> np.ndarray:
+        """A row of `_Sizes` for each step. The blocks of all steps stand side by side, each as wide as R."""
+        pencil, backend, width = self._pencil, self._pencil.backend, parts[0].before.shape[1]
+
+        def joined(blocks: Iterable[Array]) -> Array:
+            first, *others = blocks
+            return backend.xp.concat([first, *others], axis=1) if others else first
+
+        Y, R = joined(Y for part in parts for Y in part.solved), joined(part.before for part in parts)
+        X = joined(X for part in parts for X in part.rows) if pencil.has_mass else Y
         stiffness, mass, plain_mass = self._rounding
-        if self._accurate is None:
-            products = [pencil.stiffness(Y, transposed=True) for Y in part.solved]
-            product, product_error = 0.0, size(*(Y * stiffness for Y in part.solved))  # that covers the later sums
+        weighted, plain, inexact = {"before": R, "after": joined(part.after for part in parts), "rows": X}, {}, 0.0
+        if self._accurate is None:  # the rounding of the product covers the later sums
+            product, plain["product_error"] = pencil.stiffness(Y, transposed=True), Y * stiffness
         else:
-            products, errors = map(list, zip(*map(self._accurate, part.solved, part.corrections), strict=True))
-            product, product_error = size(*map(unweighted, products)), math.hypot(*errors)
-            if self._inexact is not None:
-                product_error += size(*(Y * self._inexact for Y in part.solved))
-        rows_error = factor_error = 0.0
+            products, errors = zip(*map(self._accurate, parts[0].solved, parts[0].corrections), strict=True)
+            product, inexact, plain["product_error"] = joined(products), math.hypot(*errors), Y * self._inexact
+            weighted["product"] = product
         if pencil.has_mass or self._accurate is not None:
-            rows_error = size(*(Y * mass for Y in part.solved))
-            factor_error = rows_error if self._run.weights is None else size(*(Y * plain_mass for Y in part.solved))
-        groups = [part.before], [part.after], part.rows, step_residuals(S, g, products, part.before, part.rows)
-        before, after, rows, residual = (size(*map(unweighted, group)) for group in groups)
-        return _Sizes(before, after, rows, residual, product, product_error, rows_error, factor_error)
+            plain["rows_error"] = Y * mass
+            plain["factor_error"] = plain["rows_error"] if self._run.weights is None else Y * plain_mass
+        models = [step_model(shift) for shift in shifts]
+        S, g = block_diag(*(S for S, _ in models)), block_diag(*(g for _, g in models))
+        if len(S) == 1:
+            weighted["residual"] = product + float(g[0, 0]) * R + float(S[0, 0]) * X
+        else:
+            S, g = (backend.asarray(np.kron(M, np.eye(width))) for M in (S, g))
+            weighted["residual"] = product + R @ g + X @ S
+        named = {name: self._run.unweighted(M) for name, M in weighted.items()} | plain
+        found = dict(zip(named, _column_norms(list(named.values())), strict=True))
+        starts = width * np.cumsum([0, *(len(S) for S, _ in models[:-1])])
+        sizes = np.zeros((len(parts), len(_FIELDS)))
+        for j, name in enumerate(_FIELDS):
+            if name in found:
+                edges = width * np.arange(len(parts)) if name in ("before", "after") else starts
+                sizes[:, j] = np.hypot.reduceat(found[name], edges) + inexact * (name == "product_error")
+        return sizes
 
     def expansion(self, decay: Decay) -> Expansion:
-        run, backend = self._run, self._pencil.backend
-        factor = run.factor()
+        self.settle()
+        run, factor = self._run, self._run.factor()
+        directions = Ball(run.directions, np.zeros(run.directions.shape) + self._skew)
         S, g, gains = _chain(run.shifts)
-        directions = Ball(run.directions, backend.zeros(*run.directions.shape) + self._skew)
-        basis = ChainBasis(S.to(backend), backend.asarray(g), directions, backend.asarray(gains))
         error = self._factor_error + sum(map(_compression_error, run.store.compressions))
         residual = SAFETY * (run.residual + self.residual) * run.scale
+        basis = ChainBasis(S, g, directions, gains)
         return Expansion(basis, factor, decay, residual, None, SAFETY * error * run.scale, run.accuracy)
+
+
+def _column_norms(matrices: list[Array]) -> list[np.ndarray]:
+    """On the host, with one wait. A run starts at unit size, so only a square that cannot matter may vanish."""
+    with np.errstate(over="ignore"):
+        return [np.sqrt(squares) + _UNDERFLOW for squares in host_copies(*map(column_squares, matrices))]
 
 
 def _chain(shifts: list[complex]) -> tuple[Ball, np.ndarray, np.ndarray]:

@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..backend import Array, backend_of, to_host
-from ..backend.linalg import norms, safe_row_norms, unit_scale
+from ..backend.linalg import norm, norms, safe_row_norms, unit_scale
 from .rounding import SAFETY, Ball, gamma, lapack_error, spectral_norm
 
 _MAX_ROWS = 8
@@ -46,22 +48,22 @@ class Allowance:
         """A bound on x ↦ self(M x)."""
         if self.rows is None:
             return Allowance(0.0, self.scalar * M)
-        rounding = gamma(M.shape[0]) * float(norms(self.rows, M).prod())
-        return Allowance(rounding, self.scalar * M) + Allowance(0.0, self.rows @ M)
+        rounding = gamma(M.shape[0]) * norm(self.rows) * norm(M)
+        return Allowance(rounding, self.scalar * M) + Allowance(0.0, backend_of(M).asarray(self.rows) @ M)
 
     def compact(self, more_rows: bool = False) -> "Allowance":
         """A bound on this one with only the rows that are worth their cost online."""
         if self.rows is None or self.rows.shape[0] == 0:
             return Allowance(self.scalar)
-        xp, scale = backend_of(self.rows).xp, unit_scale(self.rows)
+        scale = unit_scale(self.rows)
         rows = self.rows / scale
-        gram = rows @ rows.T
-        squares, U = xp.linalg.eigh(gram)
-        descending = [*to_host(squares)[::-1], 0.0]
+        gram = to_host(rows @ rows.T)
+        squares, U = np.linalg.eigh(gram)
+        descending = [*squares[::-1], 0.0]
         rounding = (gamma(math.prod(rows.shape)) + lapack_error(gram)) * descending[0]
         sigma = [scale * math.sqrt(max(s, 0.0) + rounding) for s in descending]
         most = 4 * _MAX_ROWS if more_rows else _MAX_ROWS
         floor = self.scalar + sigma[min(most, len(sigma) - 1)]
         keep = sum(s > 2 * floor for s in sigma[:-1][:most])
-        kept = (U[:, U.shape[1] - keep :].T @ self.rows) * SAFETY if keep else None
+        kept = (backend_of(rows).asarray(U[:, U.shape[1] - keep :].T) @ self.rows) * SAFETY if keep else None
         return Allowance(self.scalar + SAFETY * sigma[keep], kept)

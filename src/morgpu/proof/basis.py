@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import Array, backend_of
+from ..backend import HOST, Array, backend_of
 from ..backend.linalg import row_norms
 from ..equations.products import blockwise
 from ..equations.sign import SignIteration
@@ -25,6 +25,9 @@ class DenseBasis:
 
     def full_S(self) -> Ball:
         return self.S
+
+    def on_host(self) -> "DenseBasis":
+        return DenseBasis(self.S.to(HOST), self.G.to(HOST))
 
     def channels(self, second: "DenseBasis") -> list["Channel"]:
         """The response from [w; w₂] of the joint basis with `second`, in parts whose energies add."""

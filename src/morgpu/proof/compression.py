@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import Array, Backend, backend_of, to_host
+from ..backend.arrays import host_copies
 from ..backend.linalg import column_squares, largest, norm, r_factor, row_norms, unit_scale
 from ..backend.threads import cores, run_all
 from ..equations.rows import left_vectors, panels, sketch, sketch_width, stacked_product, tail_norms
@@ -26,16 +27,17 @@ _CAUSE = "the states are so large, beside what the output sees of them, that the
 
 def guide_rows(training: Array | None, backend: Backend, width: int) -> Array:
     """Rows that span the leading directions of the training states, and are as orthonormal as the interval needs."""
-    if training is None or largest(training) == 0:
+    if training is None or (size := largest(training)) == 0:
         return backend.zeros(0, width)
-    training = training / unit_scale(training)
+    training = training / unit_scale(np.asarray(size))
     if training.shape[1] > 4 * _MAX_GUIDES:
         training = training @ backend.random(training.shape[1], 4 * _MAX_GUIDES)
+    training = to_host(training)
     leading = training @ left_vectors(sketch(training.T, sketch_width(training.shape[1])))
-    sizes = to_host(row_norms(leading.T))
+    sizes = row_norms(leading.T)
     count = min(int((sizes > _GUIDE_FLOOR * sizes[0]).sum()), _MAX_GUIDES, width)
-    Q = backend.xp.linalg.qr(leading[:, :count])[0]
-    return Q.T if orthogonality_defect(Q) <= gamma(4 * (width + 8)) else backend.zeros(0, width)
+    Q = np.linalg.qr(leading[:, :count])[0]
+    return backend.asarray(Q.T) if orthogonality_defect(Q) <= gamma(4 * (width + 8)) else backend.zeros(0, width)
 
 
 class _Proposal(NamedTuple):
@@ -62,7 +64,7 @@ def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enc
     response = replace(response, coefficients=response.coefficients * unit, allowance=response.allowance * unit)
     response, skew = replace(response, energy=response.energy and response.energy * unit), 0.0
     if response.coefficients.shape[0] > response.coefficients.shape[1]:
-        response, skew = _rotated(response, xp.linalg.qr(response.coefficients)[0])
+        response, skew = _rotated(response, np.linalg.qr(response.coefficients)[0])
     height, inner = response.coefficients.shape
     allowance = response.allowance.compact(more_rows=response.energy is not None)
     special = backend.zeros(0, width) if allowance.rows is None else allowance.rows
@@ -76,7 +78,7 @@ def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enc
     rows[:top, :] = xp.concat([guides, special])
     measured = min(first + _WINDOW, height) if depth * width >= _WORTH_STAGES else 0
     squares, gram, leak = _fill(rows, top, response, guides, along, measured)
-    tails, coupling = tail_norms(to_host(squares)), to_host(along)
+    tails, coupling = tail_norms(squares), along
     outside, inside = float(tails[0]), norm(coupling)
 
     forming = gamma(inner + 2 * count + 1) * (response.size_with(response.coefficients) + 2 * count * inside + outside)
@@ -87,7 +89,7 @@ def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enc
     if weights is not None:
         rows *= weights
     coupling = np.concatenate([coupling[:depth], r_factor(coupling[depth:])])
-    tails = SAFETY * _spectral_tails(tails, to_host(gram), range(-top % 8, first + 1, 8))[: depth + 1]
+    tails = SAFETY * _spectral_tails(tails, gram, range(-top % 8, first + 1, 8))[: depth + 1]
     scalar = SAFETY * response.allowance.scalar
     require_finite(scalar + float(tails[0]))
     return Enclosure(
@@ -124,13 +126,13 @@ def _rotated(response: ResponseMap, Q: Array) -> tuple[ResponseMap, float]:
 
 def _propose(response: ResponseMap, guides: Array, negligible: float, top: int) -> _Proposal:
     """`top` rows come before those of F; stages end where their sum is a multiple of 8."""
-    xp, (count, width), everything = backend_of(guides).xp, guides.shape, slice(None)
+    (count, width), everything = guides.shape, slice(None)
     coefficients, blocks = response.coefficients, response.blocks
-    along = stacked_product(coefficients, [block @ guides.T for block in blocks], everything)
+    along = stacked_product(coefficients, host_copies(*(block @ guides.T for block in blocks)), everything)
     sketches = [sketch(block, sketch_width(coefficients.shape[0])) for block in (*blocks, guides)]
     outside = stacked_product(coefficients, sketches[:-1], everything) - along @ sketches[-1]
     U = left_vectors(outside)
-    tails = tail_norms(to_host(column_squares((U.T @ outside).T)))
+    tails = tail_norms(column_squares((U.T @ outside).T))
     depth = int(np.argmax(tails <= negligible / 4))
     first = int(np.argmax(tails <= _FIRST_STAGE * tails[0])) + count
     first += -(top + first) % 8
@@ -138,7 +140,7 @@ def _propose(response: ResponseMap, guides: Array, negligible: float, top: int) 
         first = depth
     elif count:  # let the first stage end with rows that take up all that the guides couple to later ones
         later = slice(first - count, depth)
-        U[:, later] = U[:, later] @ xp.linalg.qr(U[:, later].T @ along, mode="complete")[0]
+        U[:, later] = U[:, later] @ np.linalg.qr(U[:, later].T @ along, mode="complete")[0]
     return _Proposal(U, along, first, depth)
 
 
@@ -149,7 +151,7 @@ def _fill(rows: Array, top: int, response: ResponseMap, guides: Array, along: Ar
     """
     backend = backend_of(rows)
     xp, height, depth = backend.xp, along.shape[0], rows.shape[0] - top
-    projecting = xp.concat([response.coefficients, -along], axis=1)
+    projecting, along = backend.asarray(np.hstack([response.coefficients, -along])), backend.asarray(along)
 
     def fill(share: list[slice]) -> tuple[Array, Array, Array]:
         squares, gram, leak = backend.zeros(height), backend.zeros(measured, measured), backend.zeros(*along.shape)
@@ -162,9 +164,9 @@ def _fill(rows: Array, top: int, response: ResponseMap, guides: Array, along: Ar
             leak += panel @ guides[:, columns].T
         return squares, gram, leak
 
-    every = list(panels(height, rows.shape[1]))
+    every = list(panels(height, rows.shape[1], backend))
     shares = run_all([partial(fill, every[i :: cores()]) for i in range(min(cores(), len(every)))], backend)
-    return [sum(parts[1:], parts[0]) for parts in zip(*shares, strict=True)]
+    return host_copies(*(sum(parts[1:], parts[0]) for parts in zip(*shares, strict=True)))
 
 
 def _spectral_tails(frobenius: np.ndarray, gram: np.ndarray, depths: range) -> np.ndarray:

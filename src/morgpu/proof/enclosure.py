@@ -50,7 +50,7 @@ class Stage:
         """A stage with blocks, for the copy `like` of its enclosure on that back end."""
         assert self.blocks is not None
         rows, rest, errors = (
-            like.rows[: len(self.rows), :],
+            like.rows[: self.rows.shape[0], :],
             backend.asarray(self.rest),
             backend.asarray(self.row_errors),
         )
@@ -98,17 +98,19 @@ class Enclosure:
         """All rows, and the allowance without `energy`."""
         return replace(self.stage(self.depth), allowance=self.allowance)
 
+    def rest(self, depth: int) -> np.ndarray:
+        """That of the stage, on the host."""
+        known = r_factor(self.coupling[depth:])
+        return np.pad(known, ((0, self.guides - len(known)), (0, 0)))
+
     def stage(self, depth: int) -> Stage:
         """With `energy` at its worst, which needs no product."""
         if depth not in self._stages:
-            rest = np.zeros((self.guides, self.guides))
-            known = r_factor(self.coupling[depth:])
-            rest[: len(known)] = known
             self._stages[depth] = Stage(
                 self.rows[: self.guides + self.allowance_rows + depth, :],
                 self.guides,
                 self.allowance_rows,
-                backend_of(self.rows).asarray(rest),
+                backend_of(self.rows).asarray(self.rest(depth)),
                 float(self.tails[depth]),
                 self.allowance + (self.energy.worst if self.energy else 0.0),
                 self.weights,

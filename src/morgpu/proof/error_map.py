@@ -5,7 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from ..backend import Array, backend_of
+import numpy as np
+
+from ..backend import Array, backend_of, to_host
 from ..backend.linalg import block_diagonal, norm, safe_row_norms
 from ..equations.rows import panels, stacked_product
 from .allowance import Allowance
@@ -23,7 +25,7 @@ _REDUCED = "the reduced model is so ill-conditioned that the rounding of its own
 class ResponseMap:
     """A response that is within allowance(x0) + energy(x0), in L2, of G e^{St} F x0, with (S, G) output-normal.
 
-    F is `coefficients` times the stacked `blocks`. `cause` names the largest part of the allowance.
+    F is `coefficients`, on the host, times the stacked `blocks`. `cause` names the largest part of the allowance.
     """
 
     coefficients: Array
@@ -32,17 +34,22 @@ class ResponseMap:
     channels: Callable[[], list[Channel]]  # S and G, which only a horizon needs
     cause: str
     energy: EnergyAllowance | None
+    row_norms: np.ndarray  # of the blocks
 
     def size_with(self, coefficients: Array) -> float:
         """A bound on the norm of K times the stacked blocks, for every K with |K| ≤ |coefficients|."""
-        xp = backend_of(coefficients).xp
-        sizes = xp.concat([safe_row_norms(block) for block in self.blocks])
-        return SAFETY * float(xp.sum(safe_row_norms(coefficients.T) * sizes))
+        return SAFETY * float(safe_row_norms(coefficients.T) @ self.row_norms)
+
+    def with_blocks(self, blocks: list[Array]) -> "ResponseMap":
+        return replace(self, blocks=blocks, row_norms=np.concatenate([to_host(safe_row_norms(M)) for M in blocks]))
 
     def norm(self) -> float:
         """A bound on ‖F‖, from its panels."""
         height, width = self.coefficients.shape[0], self.blocks[0].shape[1]
-        parts = (stacked_product(self.coefficients, self.blocks, columns) for columns in panels(height, width))
+        parts = (
+            stacked_product(self.coefficients, self.blocks, columns)
+            for columns in panels(height, width, backend_of(*self.blocks))
+        )
         return SAFETY * math.hypot(*map(norm, parts)) + self.rounding()
 
     def rounding(self) -> float:
@@ -58,8 +65,9 @@ class ResponseMap:
 def output_map(full: Expansion) -> ResponseMap:
     """The full model's free response."""
     rows, basis = full.factor.rows, full.basis
-    mixing = backend_of(rows).eye(rows.shape[0]) if full.factor.mixing is None else full.factor.mixing
-    return ResponseMap(mixing, [rows], full.allowance, lambda: basis.channels(empty_basis(basis)), _FULL, full.energy)
+    mixing = np.eye(rows.shape[0]) if full.factor.mixing is None else full.factor.mixing
+    channels, sizes = lambda: basis.channels(empty_basis(basis)), to_host(safe_row_norms(rows))
+    return ResponseMap(mixing, [rows], full.allowance, channels, _FULL, full.energy, sizes)
 
 
 def error_map(basis: Basis, output: ResponseMap, A: Ball, C: Ball, state_map: Array) -> ResponseMap:
@@ -68,13 +76,14 @@ def error_map(basis: Basis, output: ResponseMap, A: Ball, C: Ball, state_map: Ar
     more_rows = energy is not None  # smooth states are small for all the rows, and not in norm
 
     def judge(reduced: Comparison) -> tuple[float, ResponseMap]:
-        M = state_map * reduced.weights[:, None]
+        M = state_map * backend_of(state_map).asarray(reduced.weights[:, None])
         coefficients = block_diagonal(output.coefficients, reduced.rest.factor.rows)
         coefficients[: reduced.X.mid.shape[0], output.coefficients.shape[1] :] = -reduced.X.mid
         allowance = (output.allowance + reduced.allowance().after(M).compact(more_rows)).compact(more_rows)
         worst = allowance.worst()
         cause = _REDUCED if worst > 2 * (own + (energy.worst if energy else 0.0)) else _FULL
         channels = partial(basis.channels, reduced.rest.basis)
-        return worst, ResponseMap(coefficients, [*output.blocks, M], allowance, channels, cause, energy)
+        sizes = np.append(output.row_norms, to_host(safe_row_norms(M)))
+        return worst, ResponseMap(coefficients, [*output.blocks, M], allowance, channels, cause, energy, sizes)
 
     return compare(basis, A, C, judge, 4 * own)

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Generic, TypeVar
 
 from ..backend import EPS, Array, backend_of, to_host
-from ..backend.linalg import norm
+from ..backend.linalg import norm, svd
 from ..equations.rows import Factor
 from .allowance import Allowance
 from .basis import Basis, DenseBasis, output_normal
@@ -23,6 +23,7 @@ class Expansion(Generic[SomeBasis]):
 
     T(s) is the sum of a part of H∞ norm at most `output_residual`, and of G (sI − S)⁻¹ρ with
     |ρ| ≤ `state_residual`. `accuracy` estimates the relative error that stopping an iteration left.
+    The basis of a full model is on the host, wherever its factor is.
     """
 
     basis: SomeBasis
@@ -70,7 +71,7 @@ def expand_dense(A: Ball, C: Ball, Z: Array, decay: Decay) -> Expansion[DenseBas
     backend = backend_of(Z)
     U, sigma = Z, backend.zeros(0)
     if Z.shape[1]:
-        U, sigma, _ = backend.xp.linalg.svd(Z, full_matrices=False)
+        U, sigma, _ = svd(Z)
     host = to_host(sigma)
     projected, outputs = U.T @ A.mid @ U, C.mid @ U
 

@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 import scipy.linalg
 
-from ..backend import EPS, HOST, backend_of, to_host
+from ..backend import EPS
 from ..backend.linalg import unit_scale
 from ..backend.memory import require_memory
 from ..backend.threads import single_threaded
@@ -130,7 +130,7 @@ def by_channel(response: ResponseMap, growth: float, restrict: Restriction) -> R
         )
     if response.coefficients.shape[0] == 0:
         return response
-    backend, coefficients, size = backend_of(response.coefficients), to_host(response.coefficients), response.norm()
+    coefficients, size = response.coefficients, response.norm()
 
     def restricted(channel: Channel) -> tuple[np.ndarray, float]:
         """The channel's coefficients, and their share of the allowance."""
@@ -142,23 +142,21 @@ def by_channel(response: ResponseMap, growth: float, restrict: Restriction) -> R
             nonlocal later
             if growth > 1:
                 return False
-            left = response.size_with(backend.asarray((flow.matrix() @ start).magnitude()))
+            left = response.size_with((flow.matrix() @ start).magnitude())
             if negligible := left <= max(response.allowance.scalar / 8, (error + flow.error) * size):
                 later = left + flow.error * size
             return negligible
 
-        L, error = restrict(replace(channel, S=channel.S.to(HOST), G=to_host(channel.G)), is_over)
+        L, error = restrict(channel, is_over)
         product = Ball(L) @ start
-        return product.mid, later + error * size + response.size_with(backend.asarray(product.radii()))
+        return product.mid, later + error * size + response.size_with(product.radii())
 
     with single_threaded(len(coefficients) < 2000):
         parts = [restricted(channel) for channel in response.channels() if len(channel.states) and channel.G.shape[0]]
     if not parts:
         return response
     rows, errors = zip(*parts, strict=True)
-    return replace(
-        response.allowing(SAFETY * math.hypot(*errors), _CAUSE), coefficients=backend.asarray(np.vstack(rows))
-    )
+    return replace(response.allowing(SAFETY * math.hypot(*errors), _CAUSE), coefficients=np.vstack(rows))
 
 
 def on_horizon(response: ResponseMap, horizon: float, rate: float) -> ResponseMap:

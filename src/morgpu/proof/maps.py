@@ -101,14 +101,14 @@ def entry_weights(entry: LinearMap, weights: np.ndarray) -> np.ndarray:
 
 def pull_back(response: ResponseMap, entry: LinearMap, weights: np.ndarray, before: np.ndarray) -> ResponseMap:
     """A map of the states `weights` ∘ Jx, as one of the states `before` ∘ x, which come from `entry_weights`."""
-    backend = backend_of(response.coefficients)
+    backend = backend_of(*response.blocks)
 
     def pulled(rows: Array) -> Ball:
         return (entry.T @ Ball(rows.T).to(HOST).scaled(weights[:, None])).scaled(1 / before[:, None]).T.to(backend)
 
     blocks, old = [pulled(block) for block in response.blocks], response.allowance
-    error = replace(response, blocks=[block.radii() for block in blocks]).size_with(response.coefficients)
+    error = response.with_blocks([block.radii() for block in blocks]).size_with(response.coefficients)
     allowance = Allowance(old.scalar + (response.energy.worst if response.energy else 0.0) + error)
     if old.rows is not None:
         allowance += Allowance((rows := pulled(old.rows)).error(), rows.mid)
-    return replace(response, blocks=[block.mid for block in blocks], allowance=allowance, energy=None)
+    return replace(response.with_blocks([block.mid for block in blocks]), allowance=allowance, energy=None)

@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ..backend import Array, Backend, backend_of
+import numpy as np
+
+from ..backend import Array, Backend, backend_of, to_host
 from ..backend.linalg import norm, norm_from_sums, row_norms, unit_scale
 from ..equations.products import split_sum
 
@@ -111,10 +113,10 @@ def spectral_norm(A: Array) -> float:
     """A bound on ‖A‖₂ that is tight to rounding, from the smaller Gram matrix."""
     if min(A.shape) == 0:
         return 0.0
-    xp, scale = backend_of(A).xp, unit_scale(A)
+    scale = unit_scale(A)
     A = (A if A.shape[0] <= A.shape[1] else A.T) / scale
-    gram = A @ A.T
-    top = max(float(xp.max(xp.linalg.eigvalsh(gram))), 0.0)
+    gram = to_host(A @ A.T)
+    top = max(float(np.linalg.eigvalsh(gram).max()), 0.0)
     return scale * math.sqrt(top * (1 + gamma(math.prod(A.shape)) + lapack_error(gram)))
 
 

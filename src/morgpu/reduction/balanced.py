@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..backend import Array, backend_of
+from ..backend import Array, backend_of, to_host
 from ..backend.linalg import inv
 from ..errors import InputError
 from ..models import LTISystem
 from ..models.balancing import Balancing
 from ..models.dynamics import Dynamics
-from ..models.reduced import Projection, dual_rows
+from ..models.reduced import Projection, dual_rows, on_host
 from ..proof.a_priori import reduced_rounding, truncation_errors
 
 
@@ -66,6 +66,6 @@ def singular_perturbation(dynamics: Dynamics, balancing: Balancing, order: int) 
     solved, resting = realisation.solve(V), Wt @ realisation.solve(realisation.enter(dynamics.B))
     A = inv(Wt @ solved, "the truncated reciprocal model")
     C = realisation.C @ solved @ A
-    feedthrough = C @ resting - dynamics.C @ dynamics.structure.resolve(0j, dynamics.B, None)[0]
-    system = LTISystem(A, A @ resting, C, feedthrough if dynamics.D is None else dynamics.D + feedthrough)
+    feedthrough = to_host(C @ resting) - to_host(dynamics.C @ dynamics.structure.resolve(0j, dynamics.B, None)[0])
+    system = on_host(A, A @ resting, C, feedthrough if dynamics.D is None else to_host(dynamics.D) + feedthrough)
     return system, dynamics.pulled(realisation.leave(Wt))

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from .._progress import stage
-from ..backend import Array, to_host
+from ..backend import Array, backend_of, to_host
 from ..backend.linalg import solve
 from ..backend.threads import run_all, single_threaded
 from ..equations.sylvester import solve_triangular_sylvester
@@ -145,14 +145,14 @@ def interpolate(
 
     If not, there is a warning and the model is the best stable iterate.
     """
-    backend, one_sided = dynamics.backend, method == "isrk"
+    one_sided = method == "isrk"
     balanced = _stable_balanced_model(dynamics, B, balancing, order)
     size = len(balanced.A)
     small = _Intermediate(balanced, balancing.sigma[:size], one_sided)
     seen = [small.project(np.eye(size, order), np.eye(order, size))]
 
     def lifted(rom: Iterate) -> Iterate:
-        return replace(rom, Wt=dynamics.realisation.leave(backend.asarray(rom.Wt) @ balanced.Wt))
+        return replace(rom, Wt=dynamics.realisation.leave(backend_of(balanced.Wt).asarray(rom.Wt) @ balanced.Wt))
 
     with stage(method.upper()) as report:
         with single_threaded():
@@ -171,7 +171,7 @@ def interpolate(
         )
         with single_threaded():
             rom = lifted(min(seen, key=small.cost))
-    return Projection(backend.asarray(rom.A), backend.asarray(rom.C), rom.Wt), steps, failure is None
+    return Projection(rom.A, rom.C, rom.Wt), steps, failure is None
 
 
 def _stable_balanced_model(dynamics: Dynamics, B: Array, balancing: Balancing, order: int) -> Iterate:

@@ -6,12 +6,13 @@ from typing import Any
 
 from .. import checks
 from ..backend import Array
+from ..backend.arrays import on_own_device
 from ..equations.stability import require_stable
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel, ReductionInfo
 from ..models.dynamics import Dynamics, Source
 from ..models.reduced import restored, with_provenance
-from ..models.system import fingerprint, home, require_system, solutions
+from ..models.system import fingerprint, for_solving, home, require_system, solutions
 from .balanced import alpha, choose_order, singular_perturbation, truncation
 from .interpolation import interpolate
 
@@ -23,7 +24,7 @@ log = logging.getLogger("morgpu")
 
 @dataclass(frozen=True)
 class Part:
-    """A reduced system in its stable form."""
+    """A reduced system in its stable form, on the host."""
 
     system: LTISystem
     state_map: Array
@@ -31,6 +32,7 @@ class Part:
     info: ReductionInfo
 
 
+@on_own_device
 def reduce(
     fom: LTISystem,
     method: str,
@@ -50,7 +52,7 @@ def reduce(
     evenly. `tol` takes, for each part, the least order n with 2 Σ_{i>n} σᵢ ≤ tol.
     With a `horizon` the model is made for [0, horizon], and neither it nor `fom` need be stable.
     """
-    require_system("fom", fom)
+    place, fom = home(require_system("fom", fom)), for_solving(fom)
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if (order is None) == (tol is None):
@@ -73,15 +75,16 @@ def reduce(
             dynamics.prepare(dynamics.inputs, source)
             forced = reduce_part(dynamics, dynamics.inputs, False, "bt", forced_order, tol)
             free = reduce_part(dynamics, source, False, _SPLIT[method], free_order, tol)
-    return with_provenance(assemble(method, free, forced, dynamics, growth), X0, fingerprint(fom))
+    return with_provenance(assemble(method, free, forced, dynamics, growth), X0, fingerprint(fom)).to(place)
 
 
+@on_own_device
 def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Array:
     """The Hankel singular values of (A, B, C), or of (A, [B X0], C), in descending order.
 
     Those beyond the numerical rank of the Gramians are left out.
     """
-    require_system("fom", fom)
+    place, fom = home(require_system("fom", fom)), for_solving(fom)
     if initial_states is None and not fom.inputs:
         raise InputError("the system has no input B, so it has no Hankel singular values; pass initial_states")
     X0 = _training_states(fom, "irka", initial_states)
@@ -89,7 +92,7 @@ def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Arr
     with solutions(fom).stable().realised() as dynamics:
         source = dynamics.inputs if X0 is None else dynamics.source(X0)
         assert source is not None
-        return dynamics.hankel_singular_values(dynamics.balancing(source, with_inputs=X0 is not None))
+        return place.asarray(dynamics.hankel_singular_values(dynamics.balancing(source, with_inputs=X0 is not None)))
 
 
 def reduce_part(
@@ -136,7 +139,7 @@ def assemble(method: str, free: Part, forced: Part | None, dynamics: Dynamics, g
         info = replace(info, alpha_is_bound=forced.info.alpha_is_bound)
         if forced is not free:
             info = replace(info, forced_hankel_singular_values=forced.info.hankel_singular_values)
-    system = restored(free.system, dynamics.base)
+    system = restored(free.system, dynamics.base).to(dynamics.backend)
     driven = None if forced is None else system if forced is free else restored(forced.system, dynamics.base)
     return ReducedModel(system, driven, free.state_map, bound, info=info)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, chebyshev
 
 from .. import checks
-from ..backend import EPS, HOST
+from ..backend import EPS, HOST, is_array, to_host
 from ..backend.linalg import norm
 from ..backend.memory import require_memory
 from ..errors import ConvergenceError, InputError
@@ -75,7 +75,7 @@ def as_steps(u: Any, t: np.ndarray, inputs: int | None, dt: float) -> Signal:
     require_memory(32.0 * count * (inputs or 1), f"an input of {count:,.0f} steps", "shorten the time grid")
     times = dt * np.arange(int(count))
     if callable(u):
-        values = _sampled(u, times, inputs or np.size(u(0.0)))
+        values = _sampled(u, times, inputs or np.size(_on_host(u(0.0))))
     else:  # a jump that is meant to fall on a step may have been rounded to just after it
         signal = as_signal(u, t * (1 + 1e-11) if isinstance(u, PiecewiseConstant) else t, inputs)
         values = Signal(signal.starts * (1 - 1e-12), signal.derivatives).at(times)
@@ -109,8 +109,18 @@ def _check_channels(found: int, inputs: int | None, subject: str) -> None:
         raise InputError(f"{subject} {found} channel{'s' * (found != 1)}, but the model has {inputs} inputs")
 
 
+def _on_host(value: Any) -> Any:
+    return (
+        [_on_host(part) for part in value]
+        if isinstance(value, list | tuple)
+        else to_host(value)
+        if is_array(value)
+        else value
+    )
+
+
 def _sampled(u: Callable[[float], Any], times: np.ndarray, inputs: int) -> np.ndarray:
-    found = [u(time) for time in times.ravel().tolist()]
+    found = [_on_host(u(time)) for time in times.ravel().tolist()]
     for size in {np.size(value) for value in found}:
         _check_channels(size, inputs, "u(t) has")
     values = checks.real_array("u(t)", [np.ravel(value) for value in found]).astype(float)
@@ -121,7 +131,7 @@ def _sampled(u: Callable[[float], Any], times: np.ndarray, inputs: int) -> np.nd
 
 def _approximate(u: Callable[[float], Any], t: np.ndarray, inputs: int | None) -> Signal:
     """Polynomial pieces that follow `u`: the intervals of the grid, halved until they do."""
-    sample = partial(_sampled, u, inputs=inputs or np.size(u(0.0)))
+    sample = partial(_sampled, u, inputs=inputs or np.size(_on_host(u(0.0))))
     to_series = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, len(_NODES) - 1))
     basis = [Chebyshev.basis(n, domain=[0, 1]) for n in range(_DEGREE + 1)]
     to_derivatives = np.array([[T.deriv(j)(0.0) for T in basis] for j in range(_DEGREE + 1)])

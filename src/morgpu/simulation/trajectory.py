@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import plots
 from ..backend import Array
+from ..backend.arrays import on_own_device
 from ..backend.memory import require_memory
 from ..errors import InputError
 from .inputs import time_grid
@@ -30,6 +31,7 @@ class Trajectory:
 
 
 @np.errstate(over="ignore", invalid="ignore")  # overflow is reported once, at the end
+@on_own_device
 def simulate(model: Model, t: Any, *, x0: Any = None, u: Any = None) -> Trajectory:
     """The outputs of a system or a reduced model at the increasing times `t`, from the states `x0` at time 0.
 

@@ -1,5 +1,6 @@
 """Dense models: the sign iteration, checked by residuals and a dense Lyapunov function."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -117,17 +118,18 @@ class DenseRealisation:
     def distance(self, B: Array) -> float:
         return 0.0
 
+    @cached_property
+    def _first(self) -> Expansion[DenseBasis]:
+        structure = self._structure
+        return expand_dense(structure.enclosure, self._output, self.observable().T, structure.decay)
+
     def expansion(self) -> Expansion[DenseBasis]:
-        if self._expansion is None:
-            structure = self._structure
-            self._expansion = expand_dense(structure.enclosure, self._output, self.observable().T, structure.decay)
+        self._expansion = self._expansion or replace(self._first, basis=self._first.basis.on_host())
         return self._expansion
 
     @cached_property
     def sharper(self) -> Expansion | None:
-        first = self.expansion()
-        return (
-            refine_expansion(first, self._structure.extended(), self._output, self.sign)
-            if first.factor.rows.shape[0]
-            else None
-        )
+        if not self._first.factor.rows.shape[0]:
+            return None
+        found = refine_expansion(self._first, self._structure.extended(), self._output, self.sign)
+        return found and replace(found, basis=found.basis.on_host())

@@ -15,7 +15,7 @@ from ..proof.expansion import Expansion
 
 class ExpandedRealisation:
     """(S, WB, G). It has the model's response for every state, so one large solve serves all inputs and
-    training states. Its observability Gramian is I and its controllability Gramian a small dense one.
+    training states. Its observability Gramian is I and its controllability Gramian a small dense one, on the host.
 
     `best_decay` may prove what the expansion's own decay only estimates, at a cost that only a certificate is worth.
     """
@@ -40,7 +40,7 @@ class ExpandedRealisation:
         return self._full.factor.combine(self._full.factor.rows @ X)
 
     def leave(self, Wt: Array) -> Array:
-        return self._full.factor.pull(Wt) @ self._full.factor.rows
+        return self._full.factor.pull(Wt)
 
     def observable(self) -> None:
         return None

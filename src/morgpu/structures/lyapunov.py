@@ -4,6 +4,7 @@ from typing import Any
 
 from .. import checks
 from ..backend import Array
+from ..backend.arrays import on_own_device
 from ..equations.adi import SlowAdiError
 from ..equations.scaling import unscale_rows
 from ..proof.pencil import Pencil
@@ -11,6 +12,7 @@ from .choice import check_solver, make_structure, may_fall_back
 from .protocol import Structure
 
 
+@on_own_device
 def solve_lyapunov(A: Any, B: Any, *, E: Any = None, trans: bool = False, solver: str = "auto") -> Array:
     """Return a factor Z with A Z Zᵀ Eᵀ + E Z Zᵀ Aᵀ + B Bᵀ = 0.
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..backend import EPS, Array, Backend
+from ..backend import EPS, HOST, Array, Backend
 from ..backend.linalg import largest, r_factor, unit_scale
 from ..backend.threads import tasks_only
 from ..checks import check_range
@@ -110,20 +110,21 @@ class SparseStructure(SparsePencil):
         return inverse @ B, inverse.proved
 
     def gramian(self, B: Array) -> Array:
+        self.expect(False, B.shape[1])
         _ = self._decay
         B = r_factor(B.T).T if B.shape[1] > B.shape[0] else B
         return Adi(self, B, transposed=False, tolerance=_FACTOR_TOLERANCE).run().factor().rows.T
 
     def realise(self, C: Ball) -> ExpandedRealisation:
         check_range("A", self.A.data)
-        self.expected_columns = C.mid.shape[0]
+        self.expect(True, C.mid.shape[0])
         wanted, _ = _WANTED_ALLOWANCE * max(self.order, 1000), self._decay  # its dense check needs BLAS's threads
         expansion = self._plain_expansion(C, wanted) or self._refined_expansion(C, wanted / 4)
         return ExpandedRealisation(expansion, self._best_decay, lambda: self._refined_expansion(C, _SHARP_ALLOWANCE))
 
     def _start(self, C: Ball, refine: bool) -> tuple[Adi, AdiCheck, Callable[[], float]]:
         """A run, its check, and the residual below which further steps would narrow nothing."""
-        weights = self._decay.weights
+        weights, C = self._decay.weights, C.to(HOST)
         run = Adi(self, C.mid.T, transposed=True, tolerance=_EXPANSION_TOLERANCE, weights=weights, refine=refine)
         check = AdiCheck(self, (self._exact[0].radius, self._exact[1].radius), run, C)
         return run, check, lambda: min(check.residual / 2, run.required())
@@ -136,6 +137,7 @@ class SparseStructure(SparsePencil):
             check.add(step)
             if len(run.shifts) >= len(self.spectrum.cycle) and check.residual > 30 * _TOLERATED * wanted * run.size:
                 return None
+        check.settle()
         return self._finish(check) if check.residual <= _TOLERATED * wanted * run.size else None
 
     @tasks_only()

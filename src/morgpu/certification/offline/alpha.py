@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._progress import stage
-from ...backend import backend_of
+from ...backend import HOST, backend_of
 from ...backend.linalg import largest, power_of_two
 from ...backend.threads import single_threaded
 from ...checks import check_range
@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...models import LTISystem
 from ...models.dynamics import Dynamics
 from ...models.solutions import Solvers
-from ...models.system import given_form, home
+from ...models.system import given_form
 from ...proof.comparison import NAME
 from ...proof.expansion import Expansion
 from ...proof.forced import ForcedBound, StateSpace, forced_bound
@@ -51,8 +51,8 @@ def verify_alpha(solvers: Solvers, part: LTISystem | None, horizon: float | None
 
 
 def as_given(system: LTISystem, base: TimeBase) -> tuple[DenseStructure, Form]:
-    """A part of a reduced model with its own E, in its own states, as `base` makes it stable."""
-    backend, form = home(system), given_form(system)
+    """A part of a reduced model with its own E, in its own states, as `base` makes it stable; on the host."""
+    backend, form = HOST, given_form(system.to(HOST))
     form = replace(form, pencil=Pencil(*form.pencil.dense(backend)))
     if system.E is not None and base != Continuous():  # balls about the rounded E⁻¹A and E⁻¹B hold both its forms
         own = DenseStructure(form.pencil, NAME, backend, is_scaled=False)
@@ -66,8 +66,8 @@ def _forced(dynamics: Dynamics, full: Expansion, part: LTISystem | None) -> tupl
     backend, form, base = dynamics.backend, dynamics.form, dynamics.base
     assert form.B is not None
     if part is None:
-        silent = backend.zeros(1, form.B.mid.shape[1]), backend.zeros(dynamics.C.shape[0], 1)
-        part, base = LTISystem(-backend.eye(1), *silent), Continuous()
+        silent = HOST.zeros(1, form.B.mid.shape[1]), HOST.zeros(dynamics.C.shape[0], 1)
+        part, base = LTISystem(-HOST.eye(1), *silent), Continuous()
     given, own = as_given(part, base)
     assert own.B is not None
     for name, M in (("A", given.A), ("C", own.C.mid)):
@@ -77,7 +77,7 @@ def _forced(dynamics: Dynamics, full: Expansion, part: LTISystem | None) -> tupl
             dynamics.structure.enclose_input(form.B.to(backend)),
             given.enclose_input(own.B)[0],
         )
-        D = form.feedthrough(B.mid) - own.feedthrough(B.mid)
+        D = form.feedthrough(reduced_B.mid) - own.feedthrough(reduced_B.mid)
         unit = float(power_of_two(np.asarray(max(largest(B.mid), largest(reduced_B.mid), _LEAST_UNIT))))
         reduced = StateSpace(given.enclosure, _in_units(reduced_B, unit), own.C)
         D = _in_units(D, unit) if largest(D.magnitude()) else D

@@ -3,13 +3,13 @@
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._progress import stage
-from ...backend import Array, to_host
+from ...backend import HOST, Array
 from ...backend.threads import single_threaded
 from ...checks import check_range
 from ...equations.scaling import scale_rows, unscale_rows
@@ -66,6 +66,11 @@ class Evidence:
     def is_bound(self) -> bool:
         return not self.assumption
 
+    def mapped(self, change: Callable[[Enclosure], Enclosure]) -> "Evidence":
+        """With each enclosure changed alike."""
+        ceiling, output = self.ceiling and change(self.ceiling), Lazy(lambda: change(self.output()))
+        return replace(self, error=change(self.error), ceiling=ceiling, output=output)
+
 
 class _Attempt(NamedTuple):
     """The error map from one expansion of one stable form: for all time, and up to the horizon."""
@@ -84,7 +89,8 @@ class _Attempt(NamedTuple):
 
 def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None) -> Evidence:
     """The evidence for `rom`, which is on the back end of `fom`."""
-    for name, M in (("A", rom.free.A), ("C", rom.free.C), ("state map", rom.state_map)):
+    free = rom.free.to(HOST)
+    for name, M in (("A", free.A), ("C", free.C), ("state map", rom.state_map)):
         check_range(f"the reduced model's {name}", M)
     attempts = _attempts(fom, rom, horizon)
     best = min(attempts, key=lambda attempt: (bool(attempt.assumption), attempt.width))
@@ -119,7 +125,7 @@ def _attempts(fom: LTISystem, rom: ReducedModel, horizon: float | None) -> list[
                 require_stable(as_given(part, base)[0].A, NAME)
         found.append(_attempt(solutions(fom).stable(), rom, horizon))
     if horizon is not None and (not found or found[0].width > WIDE or not found[0].full.decay.proved):
-        growth_rate = max(base.growth_rate(np.linalg.eigvals(to_host(part.A))) for part in parts)
+        growth_rate = max(base.growth_rate(np.linalg.eigvals(part.to(HOST).A)) for part in parts)
         with suppress(*(_FAILURES if found else ())):
             found.append(_attempt(solutions(fom).stable(horizon, growth_rate), rom, horizon))
     return found

@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from ...backend import Array, backend_of, to_host
+from ...backend.arrays import host_copies
 from ...backend.linalg import power_of_two, safe_row_norms, unit_scale
 from ...equations.rows import stacked_product
 from ...equations.scaling import unscale_rows
@@ -58,9 +59,10 @@ def width(error: ResponseMap, output_rows: Array, X: Array) -> float:
     X = X / power_of_two(backend_of(X).xp.max(abs(X), axis=0))
     negligible = _NEGLIGIBLE_IF_LARGE if X.shape[0] > _LARGE else _NEGLIGIBLE
     with np.errstate(all="ignore"):
-        errors = stacked_product(error.coefficients, [block @ X for block in error.blocks], slice(None))
-        sizes = safe_row_norms(errors.T) + negligible * safe_row_norms((output_rows @ X).T)
+        *products, output = host_copies(*(block @ X for block in (*error.blocks, output_rows)))
+        errors = stacked_product(error.coefficients, products, slice(None))
+        sizes = safe_row_norms(errors.T) + negligible * safe_row_norms(output.T)
         allowances = (error.allowance + Allowance(error.rounding())).values(X) + (
             error.energy.values(X) if error.energy else 0.0
         )
-        return float(np.nan_to_num(to_host(allowances / sizes), nan=0.0).max())
+        return float(np.nan_to_num(to_host(allowances) / sizes, nan=0.0).max())

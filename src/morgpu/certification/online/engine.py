@@ -10,13 +10,14 @@ import numpy as np
 from ... import checks
 from ...backend import HOST, Array, Backend, backend_of, is_array, to_host
 from ...backend.chunks import for_each_chunk, host_width, is_by_column
+from ...backend.selection import PAYS_SAMPLES, select
 from ...errors import InputError
 from ...proof.blocks import blocked_stage
 from ...proof.enclosure import Enclosure, Stage
 from .chunk import Chunk, evaluate_chunk
 from .interval import PRECISION
 from .products import enclose_one
-from .screening import PILOT, ROUGH, is_decisive, screen_chunk, screening_depths
+from .screening import PILOT, ROUGH, screen_chunk, screening_stages
 
 _WORTH_BLOCKS = 3000  # samples, whose saving pays for the set-up
 _LONG = 2000  # states
@@ -60,6 +61,7 @@ class Engine:
     error: Enclosure
     output: Enclosure | None = None
     ceiling: Enclosure | None = None
+    is_automatic: bool = False  # whether each call chooses its device, by its size
     _copies: dict[tuple[Backend, Enclosure], Enclosure] = field(default_factory=dict, repr=False)
     _stages: dict[tuple[Backend, Enclosure, float], Stage | None] = field(default_factory=dict, repr=False)
 
@@ -82,9 +84,11 @@ class Engine:
             return self._stages[key]
 
     def _places(self, X: Any) -> tuple[Backend, Backend]:
-        """Where to compute, and where the results go. Only CuPy takes samples from the host."""
+        """Where to compute, and where the results go. Samples on the host go to our device."""
         home, ours = backend_of(X), backend_of(self.error.rows)
-        return ours if home.is_numpy and ours.name == "cupy" else home, home
+        if self.is_automatic and home.is_numpy:
+            ours = select("auto", pays=math.prod(X.shape) >= PAYS_SAMPLES)
+        return ours if home.is_numpy and ours.name in ("cupy", "torch") else home, home
 
     def _chunk(self, X: Array, request: Request, pieces: list[slice] | None = None) -> Chunk:
         backend = backend_of(X)
@@ -153,12 +157,8 @@ class Engine:
         if count >= 4 * PILOT and error.width * error.first_depth >= 20_000:
             columns = slice(count // 2, count // 2 + PILOT)
             pilot = self._chunk(backend.asarray(X[:, columns]), request.part(columns))
-            if (rough := self._blocked(backend, enclosure, request, ROUGH)) and is_decisive(rough, pilot):
-                stages = [rough]
-            else:
-                stages = [
-                    error.stage(depth) for depth in screening_depths(error, pilot, 20 if is_by_column(X) else 100)
-                ]
+            rough = self._blocked(backend, enclosure, request, ROUGH)
+            stages = screening_stages(error, pilot, rough, gather_cost=20 if is_by_column(X) else 100)
         if not stages:
             return self._evaluate(enclosure, X, request)["accepted"]
         accepted, rows = _empty(backend, count, True), error.rows.shape[0]

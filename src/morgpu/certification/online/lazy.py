@@ -3,6 +3,7 @@
 import functools
 import itertools
 import uuid
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,9 @@ class Shipment:
 
     def engine(self) -> Engine:
         if not self._ready:
-            self._engine, self._ready = self._engine.to(select(self._backend)), True
+            engine, is_automatic = self._engine, self._backend == "auto"
+            self._engine = replace(engine, is_automatic=True) if is_automatic else engine.to(select(self._backend))
+            self._ready = True
         return self._engine
 
 

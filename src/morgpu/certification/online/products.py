@@ -36,8 +36,7 @@ def enclose(
     X = xp.astype(X if picked is None else xp.take(X, picked, axis=1), xp.float64, copy=False)
     if backend.name == "cupy":
         return kernel.enclose(stage, X, _product(stage, X), forced, limit), None
-    squares = column_squares(X if stage.weights is None else X * stage.weights[:, None])
-    return interval(stage, _product(stage, X), squares, forced, limit), None
+    return interval(stage, _product(stage, X), sample_squares(X, stage.weights), forced, limit), None
 
 
 @np.errstate(all="ignore")
@@ -87,6 +86,14 @@ def _by_stretches(stage: Stage, blocks: Blocks, X: np.ndarray) -> Products:
             squares[columns] += column_squares(tile if stage.weights is None else tile * stage.weights[part, None])
             row += len(V)
     return Products(blocks.left @ Z, squares)
+
+
+def sample_squares(X: Array, weights: Array | None) -> Array:
+    """The squared norms of the weighted samples, on a device in one pass."""
+    backend = backend_of(X)
+    if backend.name == "cupy":
+        return backend.xp.sum(kernel.partial_squares(X, weights), axis=0)
+    return column_squares(X if weights is None else X * weights[:, None])
 
 
 def _product(stage: Stage, X: Array) -> Array:

@@ -1,15 +1,16 @@
 """Verdicts from as few rows as each sample needs."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
 from ...backend import Array, backend_of, to_host
-from ...backend.linalg import column_squares
-from ...equations.scaling import scale_rows
+from ...backend.arrays import host_copies
 from ...proof.enclosure import Enclosure, Stage
 from .chunk import Chunk, evaluate_chunk, put
 from .interval import PRECISION, Bounds, interval
+from .products import sample_squares
 
 PILOT = 96
 
@@ -58,29 +59,30 @@ def screen_chunk(
     return accepted
 
 
-def is_decisive(stage: Stage, pilot: Chunk) -> bool:
-    """Whether the stage leaves hardly any of these samples open."""
-    return bool(np.mean(to_host(_decided(pilot.enclose(stage)[0], pilot)[1])) > 0.95)
-
-
-def screening_depths(enclosure: Enclosure, pilot: Chunk, gather_cost: float) -> list[int]:
+def screening_stages(enclosure: Enclosure, pilot: Chunk, rough: Stage | None, gather_cost: float) -> list[Stage]:
     """The stages with the least expected work, judged on a few samples. They never change a verdict.
 
     `gather_cost` is that of reading a sample again, in rows of the product.
     """
+    if rough is not None and np.mean(to_host(_decided(pilot.enclose(rough)[0], pilot)[1])) > 0.95:
+        return [rough]
     full, top = enclosure.first_depth, enclosure.guides + enclosure.allowance_rows
     backend = backend_of(pilot.X)
     X = backend.xp.astype(pilot.X, backend.xp.float64, copy=False)
     depths = [depth for depth in range(-top % 8, int(0.7 * full), 8) if top + depth]
     with np.errstate(all="ignore"):
-        Y = enclosure.stage(max(depths, default=0)).rows @ X
-        squares = column_squares(scale_rows(X, enclosure.weights))
-        trials = [interval(enclosure.stage(d), Y[: top + d, :], squares, pilot.forced, pilot.limit) for d in depths]
+        Y, squares = host_copies(enclosure.stage(max(depths, default=0)).rows @ X, sample_squares(X, enclosure.weights))
+        forced, limit = (v if isinstance(v, float) else to_host(v) for v in (pilot.forced, pilot.limit))
+        stages = (replace(enclosure.stage(d), rest=enclosure.rest(d)) for d in depths)
+        trials = [interval(stage, Y[: stage.rows.shape[0]], squares, forced, limit) for stage in stages]
     # One more than was seen: a stage that leaves none of the pilot open still leaves a few samples.
-    left = {d: (np.sum(~to_host(_decided(b, pilot)[1])) + 1) / X.shape[1] for d, b in zip(depths, trials, strict=True)}
+    seen = replace(pilot, forced=forced, limit=limit)
+    left = {d: (np.sum(~_decided(b, seen)[1]) + 1) / X.shape[1] for d, b in zip(depths, trials, strict=True)}
 
     def cost(plan: tuple[int, ...]) -> float:
         stages = (*plan, full)
         return float(stages[0] + sum(left[a] * (b - a + gather_cost) for a, b in itertools.pairwise(stages)))
 
-    return list(min((plan for length in range(4) for plan in itertools.combinations(depths, length)), key=cost))
+    lengths = range(4 if backend.is_numpy else 2)  # on a device each stage waits, and starts its product anew
+    best = min((plan for length in lengths for plan in itertools.combinations(depths, length)), key=cost)
+    return [enclosure.stage(depth) for depth in best]
