@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 from harness import DATA
@@ -18,6 +19,14 @@ import morgpu
 
 ORDER = 20
 SUFFIXES = {".mat", ".npz", ".lin"}
+_FULL = {"A": "Af", "B": "Bf", "C": "Cf"}
+OPTIONS = {  # what `morgpu info` asks for, and what the models' sources say
+    "ac13_14": {"names": {"B": "B2", "C": "C2"}},
+    "distillation": {"names": _FULL, "dt": 1},
+    "reactor": {"names": _FULL},
+    "heat-disc": {"dt": 1},
+}
+HORIZONS = {"bdt2": 100, "distillation": 100, "lin_04.1": 60, "ac13_14": 5}  # 10 for other models that are not stable
 
 
 def models():
@@ -34,15 +43,23 @@ def states(path, order):
         return np.random.default_rng(0).standard_normal((order, 3))
 
 
+def certificate(fom, X, horizon, row):
+    row["Horizon"] = f"{horizon or ''}"
+    rank = len(morgpu.reduce(fom, "bt-aug", order=1, initial_states=X, horizon=horizon).info.hankel_singular_values)
+    rom = morgpu.reduce(fom, "bt-aug", order=min(ORDER, max(rank // 2, 1)), initial_states=X, horizon=horizon)
+    return morgpu.Certifier(fom, rom, horizon=horizon).evaluate(X, rtol=1.0)
+
+
 def certify(path):
     """The cells of one row."""
     row, start = {}, time.perf_counter()
     try:
-        fom = morgpu.load_system(path)
+        fom = morgpu.load_system(path, **OPTIONS.get(Path(path).stem, {}))
         X, row["States"] = states(path, fom.order), f"{fom.order:,}"
-        rank = len(morgpu.hankel_singular_values(fom, initial_states=X))
-        rom = morgpu.reduce(fom, "bt-aug", order=min(ORDER, max(rank // 2, 1)), initial_states=X)
-        result = morgpu.Certifier(fom, rom).evaluate(X, rtol=1.0)
+        try:
+            result = certificate(fom, X, HORIZONS.get(Path(path).stem), row)
+        except morgpu.StabilityError:
+            result = certificate(fom, X, 10, row)
     except morgpu.MorgpuError as error:
         reason = str(error).replace(str(path), "the file").split(";")[0].replace("|", "/")
         return row | {"Outcome": f"refused: {reason[:110]}", "Seconds": f"{time.perf_counter() - start:.1f}"}
@@ -50,7 +67,7 @@ def certify(path):
     is_useful = (width <= np.maximum(0.05 * result.delta, 1e-6 * result.tol)).all()
     return row | {
         "Outcome": "useful" if is_useful else "too wide",
-        "Proof": "proved" if result.is_bound else "probed",
+        "Proof": "proved" if result.is_bound else "not proved",
         "Width / Δ": f"{np.max(width / result.delta):.0e}",
         "Seconds": f"{time.perf_counter() - start:.1f}",
     }
@@ -67,7 +84,7 @@ def main():
         warnings.simplefilter("ignore", morgpu.CertificateWarning)
         print(json.dumps(certify(args.one)))
         return
-    columns = ("States", "Outcome", "Proof", "Width / Δ", "Seconds")
+    columns = ("States", "Horizon", "Outcome", "Proof", "Width / Δ", "Seconds")
     print(f"| Model | {' | '.join(columns)} |\n{'|---' * (len(columns) + 1)}|")
     for path in models():
         if args.names and path.stem not in args.names:

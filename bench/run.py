@@ -7,13 +7,14 @@ import meshes
 import offline
 import online
 import scale
+import traces
 
 SUITES = {
     suite.__name__: suite
     for suite in (
         *(offline.bt, offline.irka, offline.lyapunov, offline.sylvester, offline.dense_bt, offline.small),
         *(offline.complex_poles, online.evaluate, online.shuffled),
-        *(online.one_state, online.restrict, online.simulate, online.fit),
+        *(online.one_state, online.restrict, online.simulate, online.fit, traces.known),
         *(meshes.cube, meshes.small_cube, meshes.large_cube, meshes.rail, meshes.rail_pymor),
         *(meshes.lightly_damped, meshes.triple_chain, scale.states, scale.files),
     )

@@ -29,6 +29,7 @@ from .reduction import hankel_singular_values, reduce
 from .simulation import (
     CumulatedError,
     PiecewiseConstant,
+    PiecewiseLinear,
     Trajectory,
     cumulated_error,
     cumulated_output,
@@ -53,6 +54,7 @@ __all__ = [
     "MissingExtraError",
     "MorgpuError",
     "PiecewiseConstant",
+    "PiecewiseLinear",
     "ProofError",
     "ReducedModel",
     "ReductionInfo",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,19 +13,21 @@ from ..backend import Array, to_host
 from ..backend.arrays import is_dask
 
 COLUMNS = ("delta", "lower", "upper", "total", "accepted")
+PLACE = ("output", "time")  # of a peak
 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
     """One entry for each sample, in arrays of the samples' own kind.
 
-    delta           the estimate of the L2 error of the free response
+    delta           the estimate of the error of the free response; with a known input, of the whole error
     lower, upper    an interval that holds that error, truncation and rounding included
     total           alpha * input_norm + upper
     accepted        total <= tol, or None with no tolerance
     is_bound        whether the interval is proved; if not, a small part of its width is estimated
     total_is_bound  whether `total` is proved too, which for a nonzero input depends on `Certifier.alpha`
     tol             the tolerance that was applied: a number, one for each sample, or None
+    output, time    for the peak norm: the index of the output with the largest error, and about when it has it
     """
 
     delta: Array
@@ -37,23 +39,29 @@ class Certificate:
     total_is_bound: bool = True
     tol: Any = None
     _inspect: Callable[[Array, Array], None] | None = field(default=None, repr=False)  # lazy results, once computed
+    output: Array | None = None
+    time: Array | None = None
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        """The names of its arrays."""
+        return COLUMNS if self.time is None else COLUMNS + PLACE
 
     def compute(self) -> "Certificate":
         """For a Dask array of samples: the results, from one pass over them. Otherwise the certificate itself."""
         if not is_dask(self.delta):
             return self
         dask = require("dask", "dask", "a lazy certificate")
-        *arrays, tol = dask.compute(*(getattr(self, name) for name in COLUMNS), self.tol)
-        delta, lower, upper, total, accepted = arrays
+        (done,) = dask.compute({name: getattr(self, name) for name in (*self._columns, "tol")})
         if self._inspect is not None:
-            self._inspect(np.atleast_1d(delta), np.atleast_1d(upper))
-        return Certificate(delta, lower, upper, total, accepted, self.is_bound, self.total_is_bound, tol)
+            self._inspect(np.atleast_1d(done["delta"]), np.atleast_1d(done["upper"]))
+        return replace(self, **done, _inspect=None)
 
     def to_pandas(self) -> Any:
         """A DataFrame with one row for each sample."""
         pandas = require("pandas", "pandas", "to_pandas")
         done = self.compute()
-        columns = {name: np.atleast_1d(to_host(v)) for name in COLUMNS if (v := getattr(done, name)) is not None}
+        columns = {name: np.atleast_1d(to_host(v)) for name in self._columns if (v := getattr(done, name)) is not None}
         return pandas.DataFrame(columns).rename_axis("sample")
 
     def plot(self, ax: Any = None) -> Any:

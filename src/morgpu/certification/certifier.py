@@ -1,14 +1,17 @@
 """The certifier: offline once, then any number of initial states."""
 
+import math
+from contextlib import suppress
 from typing import Any
 
 from .. import checks
 from .._files import PathLike
 from ..backend import Array, Backend, backend_of
 from ..backend.arrays import on_own_device
-from ..backend.linalg import largest, norm
+from ..backend.linalg import largest
+from ..backend.linalg import norm as length
 from ..backend.selection import select
-from ..errors import InputError
+from ..errors import ConvergenceError, InputError, SingularError, StabilityError
 from ..models import LTISystem, ReducedModel
 from ..models.reduced import require_pair, with_valid_alpha
 from ..models.system import for_solving, home, require_system
@@ -17,12 +20,15 @@ from .certificate import Certificate
 from .judge import Judge
 from .offline import storage
 from .offline.evidence import Evidence, Lazy, gather
+from .offline.traces import Traced, output_scale
 from .online.engine import as_samples
 
 
 class Certifier:
-    """Encloses the L2 output error of `rom` against `fom`, on [0, ∞) or [0, horizon], for any initial state.
+    """Encloses the output error of `rom` against `fom`, on [0, ∞) or [0, horizon], for any initial state.
 
+    `norm` is "l2", or "peak" for the largest absolute error of any output at any time, each times its
+    entry of `output_weights`.
     A result that is not proved comes with a `CertificateWarning`, or is a `ProofError` with `require_proof`.
 
     >>> from morgpu import LTISystem, ReducedModel
@@ -34,17 +40,24 @@ class Certifier:
 
     @on_own_device
     def __init__(
-        self, fom: LTISystem, rom: ReducedModel, *, horizon: float | None = None, require_proof: bool = False
+        self,
+        fom: LTISystem,
+        rom: ReducedModel,
+        *,
+        horizon: float | None = None,
+        require_proof: bool = False,
+        norm: str = "l2",
+        output_weights: Any = None,
     ) -> None:
         place, fom = home(require_system("fom", fom)), for_solving(fom)
         local, horizon = require_pair(fom, rom), checks.horizon(horizon)
-        evidence = gather(fom, local, horizon)
+        evidence = gather(fom, local, horizon, output_scale(norm, output_weights, fom.outputs))
         evidence = evidence if place == home(fom) else evidence.mapped(lambda enclosure: enclosure.to(place))
         self._set(evidence, with_valid_alpha(fom, rom), horizon, require_proof)
         self._judge.is_proved(False)
 
     def _set(self, evidence: Evidence, rom: ReducedModel, horizon: float | None, require_proof: bool) -> "Certifier":
-        self._judge, self._rom, self._horizon = Judge(evidence, require_proof), rom, horizon
+        self._judge, self._rom, self._horizon = Judge(evidence, require_proof, horizon), rom, horizon
         return self
 
     def _mapped(self, change: Any) -> "Certifier":
@@ -63,7 +76,11 @@ class Certifier:
     @property
     def is_bound(self) -> bool:
         """Whether the intervals are proved; if not, a small part of their width is estimated."""
-        return self._judge.evidence.is_bound
+        return not self._judge.assumption()
+
+    @property
+    def norm(self) -> str:
+        return "peak" if self._judge.is_peak else "l2"
 
     @property
     def horizon(self) -> float | None:
@@ -72,28 +89,33 @@ class Certifier:
     @property
     @on_own_device
     def alpha(self) -> float:
-        """A bound on the H∞ norm of the error between the two models, computed when it is first needed."""
+        """A bound on the error from rest for an input of L2 norm 1; in the L2 norm, the H∞ error. Made on demand."""
         self._judge.is_proved(True)
         return self._judge.forced().alpha
 
     @on_own_device
-    def evaluate(self, X: Any, *, input_norm: Any = 0.0, tol: Any = None, rtol: float | None = None) -> Certificate:
+    def evaluate(
+        self, X: Any, *, input_norm: Any = 0.0, tol: Any = None, rtol: float | None = None, u: Any = None
+    ) -> Certificate:
         """Certify the columns of X, of shape (N, k) or (N,). A Dask array gives lazy results.
 
         A sample is accepted if alpha * input_norm + upper <= tol + rtol * ‖y‖, where ‖y‖ is a lower
-        bound on the L2 norm of its own free response. `input_norm` and `tol` are numbers, or one
-        for each sample.
+        bound on the norm of its own free response. `input_norm` and `tol` are numbers, or one
+        for each sample. For a known input `u`, a `PiecewiseConstant` or `PiecewiseLinear`, the
+        interval and ‖y‖ are those of the whole response.
         """
         X, single = as_samples(X, self._judge.width)
-        return self._judge.evaluate(X, self._judge.request(X.shape[1], input_norm, tol, rtol), single)
+        return self._judge.evaluate(X, self._judge.request(X.shape[1], input_norm, tol, rtol, u), single)
 
     @on_own_device
-    def screen(self, X: Any, tol: Any = None, *, input_norm: Any = 0.0, rtol: float | None = None) -> Array:
+    def screen(
+        self, X: Any, tol: Any = None, *, input_norm: Any = 0.0, rtol: float | None = None, u: Any = None
+    ) -> Array:
         """`evaluate(...).accepted`, from only as many rows of the error map as each sample needs."""
         if tol is None and rtol is None:
             raise InputError("screen needs a tolerance: pass tol or rtol")
         X, single = as_samples(X, self._judge.width)
-        request = self._judge.request(X.shape[1], input_norm, tol, rtol)
+        request = self._judge.request(X.shape[1], input_norm, tol, rtol, u)
         accepted = self._judge.screen(X, request)
         return accepted[0, ...] if single else accepted
 
@@ -109,6 +131,8 @@ class Certifier:
     @on_own_device
     def worst_case(self) -> tuple[float, Array]:
         """The largest error of a state (or coefficient vector) of Euclidean norm 1, and that state."""
+        if self._judge.is_peak:
+            raise InputError("worst_case is for the L2 norm; build the certifier with norm='l2'")
         error = self._judge.evidence.error
         backend = backend_of(error.rows)
         F = error.head
@@ -119,7 +143,7 @@ class Certifier:
         if size := largest(F):
             F = F / size
             x0 = backend.xp.linalg.eigh(F @ F.T)[1][:, -1] @ F
-        x0 = x0 / norm(x0)
+        x0 = x0 / length(x0)
         return float(self.evaluate(x0).delta), x0
 
     def to(self, backend: str | Backend) -> "Certifier":
@@ -139,8 +163,14 @@ class Certifier:
     @on_own_device
     def _contents(self) -> storage.Contents:
         held = self._judge.evidence
+        is_peak, traces = self._judge.is_peak, list[Traced | None]([None, None])
+        forced = None if is_peak else held.forced()
+        if is_peak or (forced and 0 < forced.alpha < math.inf):
+            with suppress(*() if is_peak else (StabilityError, ConvergenceError, SingularError)):
+                traces = [held.error_trace(), held.output_trace()]
+        maps = held.error, held.output(), held.ceiling
         return storage.Contents(
-            held.error, held.output(), held.ceiling, held.forced(), self.rom, held.assumption, self.horizon
+            *maps, forced, self.rom, held.assumption, self.horizon, traces[0], traces[1], held.weights
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -148,6 +178,7 @@ class Certifier:
 
     def __repr__(self) -> str:
         horizon = "" if self.horizon is None else f", horizon={self.horizon:g}"
+        horizon += ", norm='peak'" * self._judge.is_peak
         return f"Certifier({self.rom!r}, states={self._judge.width}{horizon}, is_bound={self.is_bound})"
 
 
@@ -165,6 +196,13 @@ def load_certifier(path: PathLike, *, backend: str = "numpy", require_proof: boo
 
 def _restore(saved: storage.Contents, require_proof: bool) -> Certifier:
     evidence = Evidence(
-        saved.error, saved.ceiling, Lazy(lambda: saved.output), Lazy(lambda: saved.forced), saved.assumption
+        saved.error,
+        saved.ceiling,
+        Lazy(lambda: saved.output),
+        Lazy(lambda: saved.forced),
+        saved.assumption,
+        Lazy(lambda: saved.error_trace),
+        Lazy(lambda: saved.output_trace),
+        saved.weights,
     )
     return object.__new__(Certifier)._set(evidence, saved.rom, saved.horizon, require_proof)

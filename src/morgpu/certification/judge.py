@@ -10,44 +10,91 @@ from .. import checks
 from ..backend import Array
 from ..backend.arrays import is_dask
 from ..errors import InputError
+from ..integration.piecewise import for_samples
 from ..proof.forced import ForcedBound
 from . import notices
 from .certificate import Certificate
-from .offline.evidence import Evidence
+from .offline.evidence import Evidence, Lazy
+from .offline.traces import Traced
 from .online import lazy
 from .online.engine import Engine, Request, per_sample
+from .online.known import BOTH_INPUTS, end_of, known_input
+from .online.tracing import Follower, TraceEngine
+
+_IMPROPER = (
+    "the full model is improper: its output follows derivatives of its input, so no multiple of the "
+    "input's norm bounds the error; certify it without input"
+)
 
 
 class Judge:
     """Applies the evidence to samples, and tells the user what is not proved or too wide."""
 
-    def __init__(self, evidence: Evidence, require_proof: bool) -> None:
+    def __init__(self, evidence: Evidence, require_proof: bool, horizon: float | None) -> None:
         self.evidence, self.require_proof = evidence, require_proof
         self.engine = Engine(evidence.error, None, evidence.ceiling)
         self.width = evidence.error.width  # of a sample
+        self.is_peak, self._horizon = evidence.weights is not None, horizon
+        self._followers = [
+            Lazy(partial(self._follower, trace)) for trace in (evidence.error_trace, evidence.output_trace)
+        ]
+
+    def _follower(self, trace: Lazy[Traced | None]) -> Follower:
+        if (traced := trace()) is None:
+            raise InputError(
+                "this certifier has nothing to follow a known input with: its model has no B, or it comes from a file "
+                "of format version 1; build a new one from the full model and its `.rom`"
+            )
+        return Follower(traced, self._horizon, self.is_peak)
+
+    def _engine(self, request: Request) -> Engine | TraceEngine:
+        if request.u is None and not self.is_peak:
+            return self.engine if request.rtol is None else self._with_output()
+        return self._trace_engine(with_output=request.rtol is not None)
+
+    def _trace_engine(self, *, with_output: bool) -> TraceEngine:
+        error, output = self._followers
+        return TraceEngine(error(), output() if with_output else None, is_automatic=self.engine.is_automatic)
+
+    def _traced(self, *, with_input: bool) -> Traced:
+        traced = self._followers[0]().traced
+        if with_input and not traced.takes_input:
+            raise InputError(_IMPROPER)
+        return traced
+
+    @property
+    def inputs(self) -> int:
+        return self._traced(with_input=True).trace.inputs
 
     def forced(self) -> ForcedBound:
+        if self.is_peak:
+            trace = self._traced(with_input=True).trace
+            if (alpha := trace.peak_gain(float(end_of(self._horizon, trace.dt) or 0))) == math.inf:
+                raise InputError(
+                    "the two models may differ in D, so an input of small L2 norm can cause any peak; pass u instead"
+                )
+            return ForcedBound(alpha, not trace.assumption)
         if (bound := self.evidence.forced()) is None:
             raise InputError(
                 "this certifier comes from a file of format version 1 and has no bound alpha on the forced error; "
                 "build a new one from the full model and its `.rom`"
             )
         if bound.alpha == math.inf:
-            raise InputError(
-                "the full model is improper: its output follows derivatives of its input, so no multiple of the "
-                "input's norm bounds the error; certify it without input"
-            )
+            raise InputError(_IMPROPER)
         return bound
 
-    def is_proved(self, with_input: bool) -> bool:
+    def assumption(self, *, with_u: bool = False) -> str:
+        """What keeps the intervals from being proved."""
+        if self.evidence.assumption or not (with_u or self.is_peak):
+            return self.evidence.assumption
+        return self._traced(with_input=False).trace.assumption
+
+    def is_proved(self, with_input: bool, *, with_u: bool = False) -> bool:
         """Whether `total` is proved. If it is not, the user is told."""
-        if self.evidence.is_bound and (not with_input or self.forced().proved):
+        assumption = self.assumption(with_u=with_u)
+        if not assumption and (not with_input or self.forced().proved):
             return True
-        reason = (
-            notices.NO_FORCED_PROOF
-            if self.evidence.is_bound
-            else f"the bounds are not proved: {self.evidence.assumption}"
-        )
+        reason = f"the bounds are not proved: {assumption}" if assumption else notices.NO_FORCED_PROOF
         notices.report_unproved(reason, self.require_proof)
         return False
 
@@ -55,37 +102,45 @@ class Judge:
         self.engine.output = self.evidence.output()
         return self.engine
 
-    def request(self, count: int, input_norm: Any, tol: Any, rtol: float | None) -> Request:
+    def request(self, count: int, input_norm: Any, tol: Any, rtol: float | None, u: Any = None) -> Request:
         input_norm = per_sample("input_norm", input_norm, count)
         tol = None if tol is None else per_sample("tol", tol, count)
-        if rtol is not None:
-            rtol = checks.number("rtol", rtol)
-            self._with_output()
+        rtol = None if rtol is None else checks.number("rtol", rtol)
+        if u is not None:
+            if np.any(input_norm):
+                raise InputError(BOTH_INPUTS)
+            u = known_input(u, self.inputs, count, self._horizon)
         if with_input := bool(input_norm if isinstance(input_norm, float) else input_norm.any()):
             with np.errstate(over="ignore", under="ignore"):
                 alpha = self.forced().alpha
                 input_norm = alpha * input_norm + (input_norm > 0) * (alpha and math.ulp(0.0))  # never 0 by underflow
-        return Request(input_norm, tol, rtol, proved=self.is_proved(with_input), samples=count)
+        proved = self.is_proved(with_input, with_u=u is not None)
+        return Request(input_norm, tol, rtol, proved=proved, samples=count, u=u, is_peak=self.is_peak)
 
     def evaluate(self, X: Any, request: Request, single: bool = False) -> Certificate:
-        inspect = partial(self._report_width, X)
+        inspect, engine = partial(self._report_width, X, request), self._engine(request)
         if is_dask(X):
-            found = lazy.evaluate(self.engine, X, request)
+            found = lazy.evaluate(engine, X, request)
         else:
-            found = self.engine.evaluate(X, request)
+            found = engine.evaluate(X, request)
             inspect(found["delta"], found["upper"])
         if single:
             found = {name: v[0, ...] for name, v in found.items()}
         arrays = found["delta"], found["lower"], found["upper"], found["total"], found.get("accepted")
         tol = found.get("tol", request.tol)
-        return Certificate(*arrays, self.evidence.is_bound, request.proved, tol, inspect if is_dask(X) else None)
+        is_bound, later = not self.assumption(with_u=request.u is not None), inspect if is_dask(X) else None
+        return Certificate(*arrays, is_bound, request.proved, tol, later, found.get("output"), found.get("time"))
 
-    def _report_width(self, X: Any, delta: Array, upper: Array) -> None:
+    def _report_width(self, X: Any, request: Request, delta: Array, upper: Array) -> None:
         def output_norm(j: int) -> float:
             state = X[:, j : j + 1]
-            return float(self._with_output().output_norms(state.compute() if is_dask(state) else state)[0])
+            state, u = state.compute() if is_dask(state) else state, request.u
+            if u is None and not self.is_peak:
+                return float(self._with_output().output_norms(state)[0])
+            return float(self._trace_engine(with_output=True).output_norms(state, u and for_samples(u, [j]))[0])
 
         notices.report_width(delta, upper, output_norm, self.engine.error.cause)
 
     def screen(self, X: Any, request: Request) -> Array:
-        return lazy.screen(self.engine, X, request) if is_dask(X) else self.engine.screen(X, request)
+        engine = self._engine(request)
+        return lazy.screen(engine, X, request) if is_dask(X) else engine.screen(X, request)

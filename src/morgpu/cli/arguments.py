@@ -9,7 +9,9 @@ import numpy as np
 from .. import checks, plots
 from .._files import check_writable
 from ..errors import InputError
+from ..integration.piecewise import Piecewise
 from ..io import load_system
+from ..io.signals import load_input
 from ..io.states import States, open_states
 from ..models import LTISystem
 
@@ -54,6 +56,20 @@ def input_norm(args: Namespace, count: int) -> Any:
     return checks.number("--input-norm", value)
 
 
+def known_input(args: Namespace, inputs: int) -> Piecewise | None:
+    if args.input is None and args.hold:
+        raise InputError("--hold is for a known input; give --input too")
+    if args.input is not None and not inputs:
+        raise InputError("the model has no B, so --input does not apply")
+    return args.input and load_input(args.input, inputs, args.hold or "constant", args.decimal)
+
+
+def measure(args: Namespace) -> dict[str, Any]:
+    """The options that `Certifier` and `fit` share."""
+    options = {name: getattr(args, name) for name in ("horizon", "require_proof", "output_weights")}
+    return options | {"norm": args.norm or "l2"}
+
+
 def check_early(args: Namespace) -> None:
     """Refuse bad tolerances and outputs before any work is spent."""
     options = vars(args)
@@ -65,6 +81,7 @@ def check_early(args: Namespace) -> None:
         *options.get("models", []),
         options.get("model"),
         options.get("rom"),
+        options.get("input"),
         *(_file_and_variable(t)[0] for t in texts if t),
     ]
     for path in filter(None, (options.get("out"), options.get("plot"))):

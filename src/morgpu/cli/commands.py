@@ -13,10 +13,11 @@ import numpy as np
 from .. import fitting, plots, reduction
 from ..backend import to_host
 from ..certification import Certificate, Certifier, load_certifier
-from ..certification.certificate import COLUMNS
+from ..certification.certificate import COLUMNS, PLACE
 from ..certification.certifier import judge_of
 from ..certification.offline.storage import is_certifier
 from ..errors import InputError
+from ..integration.piecewise import for_samples, sample_count
 from ..io import save_mat
 from ..io.reduced import load_reduced
 from ..io.states import States
@@ -40,7 +41,7 @@ def _reduced(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
     rom = reduction.reduce(
         fom, method, order=args.order, tol=args.hankel_tol, initial_states=training, horizon=args.horizon
     )
-    certifier = Certifier(fom, rom, horizon=args.horizon, require_proof=args.require_proof)
+    certifier = Certifier(fom, rom, **arguments.measure(args))
     report.model(certifier, time.perf_counter() - start)
     return certifier
 
@@ -48,7 +49,7 @@ def _reduced(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
 def _given(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
     _refuse(args, _REDUCTION, f"{args.rom} is already reduced")
     rom, start = load_reduced(args.rom, fom, arguments.names(args.rom_name)), time.perf_counter()
-    certifier = Certifier(fom, rom, horizon=args.horizon, require_proof=args.require_proof)
+    certifier = Certifier(fom, rom, **arguments.measure(args))
     report.model(certifier, time.perf_counter() - start)
     return certifier
 
@@ -69,15 +70,21 @@ def _save(certifier: Certifier, path: Path) -> None:
 def _rows(result: Certificate, first: int) -> Iterator[tuple[Any, ...]]:
     """Floats keep all their digits, so that no interval is rounded inward."""
     verdicts = itertools.repeat("") if result.accepted is None else to_host(result.accepted).astype(int).tolist()
-    return zip(itertools.count(first), *(to_host(getattr(result, name)).tolist() for name in COLUMNS[:-1]), verdicts)
+    numbers = (to_host(getattr(result, name)).tolist() for name in COLUMNS[:-1])
+    places = () if result.time is None else (to_host(v).tolist() for v in (result.output, result.time))
+    return zip(itertools.count(first), *numbers, verdicts, *places)
+
+
+def _saved_input(args: Namespace, certifier: Certifier) -> Any:
+    return arguments.known_input(args, judge_of(certifier).inputs if args.input else 0)
 
 
 def _certify_all(
-    args: Namespace, certifier: Certifier, states: States, norms: Any, report: Report, out: Path | None
+    args: Namespace, certifier: Certifier, states: States, norms: Any, u: Any, report: Report, out: Path | None
 ) -> None:
     X, labels = states
     certifier = certifier.to("auto") if args.backend == "auto" else certifier
-    request = judge_of(certifier).request(X.shape[1], norms, args.tol, args.rtol)
+    request = judge_of(certifier).request(X.shape[1], norms, args.tol, args.rtol, u)
     if getattr(args, "scheduler", None) and X.shape[1]:
         results = blocks.on_cluster(certifier, X, request, args.scheduler, args.backend)
     else:
@@ -85,7 +92,7 @@ def _certify_all(
     if np.any(norms):
         report.add("input", f"error at most {certifier.alpha:.4g} times its L2 norm", certified_alpha=certifier.alpha)
     tally, start = Tally(), time.perf_counter()
-    with blocks.csv_writer(out, ",".join(("sample", *COLUMNS)), labels) as write:
+    with blocks.csv_writer(out, ",".join(("sample", *COLUMNS, *(PLACE if request.is_peak else ()))), labels) as write:
         for result in results:
             if out is not None:
                 write(_rows(result, tally.count))
@@ -99,17 +106,21 @@ def certify(args: Namespace) -> Report:
     arguments.check_early(args)
     report, here = (Report(), "numpy" if args.scheduler else args.backend)  # on a cluster, --backend is the workers'
     if is_certifier(args.model):
-        _refuse(args, (*_REDUCTION, "horizon", "dt", "name", "rom"), f"{args.model} is already reduced")
+        _refuse(
+            args,
+            (*_REDUCTION, "horizon", "dt", "name", "rom", "norm", "output_weights"),
+            f"{args.model} is already reduced",
+        )
         certifier = load_certifier(args.model, backend=here, require_proof=args.require_proof)
         X, labels = arguments.states(args, args.samples, judge_of(certifier).width)
-        norms = arguments.input_norm(args, X.shape[1])
+        norms, u = arguments.input_norm(args, X.shape[1]), _saved_input(args, certifier)
         report.model(certifier)
     else:
         fom = arguments.full_model(args).to(here)
         X, labels = arguments.states(args, args.samples, fom.order)
-        norms = arguments.input_norm(args, X.shape[1])
+        norms, u = arguments.input_norm(args, X.shape[1]), arguments.known_input(args, fom.inputs)
         certifier = (_given if args.rom else _reduced)(args, fom, report)
-    _certify_all(args, certifier, States(X, labels), norms, report, args.out)
+    _certify_all(args, certifier, States(X, labels), norms, u, report, args.out)
     report.written(args.out, args.plot)
     return report
 
@@ -135,7 +146,7 @@ def fit(args: Namespace) -> Report:
     arguments.check_early(args)
     report, fom, start = Report(), _full_model(args), time.perf_counter()
     X, labels = arguments.states(args, args.samples, fom.order)
-    norms = arguments.input_norm(args, X.shape[1])
+    norms, u = arguments.input_norm(args, X.shape[1]), arguments.known_input(args, fom.inputs)
     try:
         _, certifier = fitting.fit(
             fom,
@@ -145,8 +156,8 @@ def fit(args: Namespace) -> Report:
             share=args.share,
             max_order=args.max_order,
             input_norm=norms,
-            require_proof=args.require_proof,
-            horizon=args.horizon,
+            u=u,
+            **arguments.measure(args),
         )
     except fitting.FitError as error:  # beside --out, which may hold a model that does pass
         best = args.out.with_suffix(f".best{args.out.suffix}")
@@ -154,7 +165,7 @@ def fit(args: Namespace) -> Report:
         raise InputError(f"{error}; that model is saved as {best}") from None
     report.model(certifier, time.perf_counter() - start)
     _save(certifier, args.out)
-    _certify_all(args, certifier, States(X, labels), norms, report, None)
+    _certify_all(args, certifier, States(X, labels), norms, u, report, None)
     report.written(args.out, args.plot)
     if args.out.suffix.lower() != ".mat":
         tolerances = (f" --{name} {value:g}" for name in ("tol", "rtol") if (value := getattr(args, name)) is not None)
@@ -176,11 +187,18 @@ def select(args: Namespace) -> Report:
     X, labels = arguments.states(args, args.samples, judge_of(certifiers[0]).width)
     norms = np.broadcast_to(arguments.input_norm(args, X.shape[1]), X.shape[1:])
     choices = [*((str(path), c.rom.order) for path, c in zip(args.models, certifiers, strict=True)), ("", "")]
-    counts = np.zeros(len(choices), dtype=int)
+    counts, u = np.zeros(len(choices), dtype=int), _saved_input(args, certifiers[0])
+    if sample_count(u) not in (None, X.shape[1]):
+        raise InputError(f"{args.input} holds inputs for {sample_count(u)} samples, but there are {X.shape[1]}")
     with blocks.csv_writer(args.out, "sample,model,order", labels) as write:
         for columns in blocks.column_blocks(X):
             choice = fitting.smallest_certified(
-                certifiers, X[:, columns], args.tol, input_norm=norms[columns], rtol=args.rtol
+                certifiers,
+                X[:, columns],
+                args.tol,
+                input_norm=norms[columns],
+                rtol=args.rtol,
+                u=u and for_samples(u, columns),
             )
             write((sample, *choices[i]) for sample, i in enumerate(choice, columns.start))
             counts += np.bincount(choice % len(choices), minlength=len(choices))

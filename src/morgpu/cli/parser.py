@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..backend.selection import NAMES
 from ..errors import InputError
+from ..io.signals import HOLDS
 from ..io.states import LAYOUTS
 from ..reduction import METHODS
 from ..structures.choice import SOLVERS
@@ -30,6 +31,10 @@ class _Parser(argparse.ArgumentParser):
 def order(text: str) -> int | tuple[int, ...]:
     parts = tuple(int(part) for part in text.replace("+", ",").split(","))
     return parts[0] if len(parts) == 1 else parts
+
+
+def weights(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
 
 
 def _reduction(parser: argparse.ArgumentParser) -> None:
@@ -55,6 +60,10 @@ def _samples(parser: argparse.ArgumentParser) -> None:
         metavar="U",
         help="L2 norm of the input: a number, or a file with one for each sample",
     )
+    group.add_argument(
+        "--input", type=Path, metavar="FILE", help="a known input: rows of the time and each input, or an .npz"
+    )
+    group.add_argument("--hold", choices=HOLDS, help="the known input between its times (default: constant)")
 
 
 def _files(parser: argparse.ArgumentParser) -> None:
@@ -81,6 +90,10 @@ def _solver(parser: argparse.ArgumentParser) -> None:
 
 def _measure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--horizon", type=float, metavar="T", help="reduce for [0, T] and certify there, stable or not")
+    parser.add_argument("--norm", choices=("l2", "peak"), help="peak: the largest error of any output (default: l2)")
+    parser.add_argument(
+        "--output-weights", type=weights, metavar="W,W", help="for --norm peak: a factor for each output"
+    )
 
 
 def _proof(parser: argparse.ArgumentParser) -> None:

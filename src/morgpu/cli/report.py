@@ -28,6 +28,8 @@ class Report:
         text = f"{states:,} states reduced to {rom.order} by {rom.info.method}"
         text += "" if seconds is None else f", with its certifier in {seconds:.2g} s"
         text += "" if certifier.horizon is None else f"; errors on [0, {certifier.horizon:g}]"
+        text += "; peak norm" * (certifier.norm == "peak")
+        self.facts["norm"] = certifier.norm
         self.add("model", text, states=states, order=rom.order, method=rom.info.method, horizon=certifier.horizon)
         self.facts |= {"alpha": rom.alpha, "converged": rom.info.converged, "is_bound": certifier.is_bound}
 

@@ -15,15 +15,18 @@ from ..backend.arrays import on_own_device
 from ..backend.chunks import for_each_chunk
 from ..backend.linalg import column_squares
 from ..backend.threads import single_threaded
-from ..certification import Certifier
+from ..certification import Certificate, Certifier
 from ..certification.certifier import judge_of
+from ..certification.offline.traces import exact_units, output_scale, reduced_in_units
 from ..certification.online.engine import as_samples, per_sample
+from ..certification.online.known import BOTH_INPUTS, cut, known_input
 from ..equations.rows import shortened
 from ..errors import CertificateWarning, InputError
+from ..integration.piecewise import Piecewise
 from ..models import LTISystem, ReducedModel, ReductionInfo
 from ..models.dynamics import Dynamics
 from ..models.reduced import on_host, with_provenance
-from ..models.system import fingerprint, for_solving, home, require_system, solutions
+from ..models.system import fingerprint, for_solving, home, require_system, solutions, with_output_units
 from ..reduction.balanced import error_bounds
 from ..reduction.methods import Part, assemble, reduce_part, report_improper
 from .search import Candidate, Search
@@ -60,6 +63,8 @@ class Goal:
     max_order: float
     require_proof: bool
     horizon: float | None
+    u: Piecewise | None
+    weights: np.ndarray | None  # of the outputs, for the peak norm
 
 
 @on_own_device
@@ -74,14 +79,18 @@ def fit(
     input_norm: Any = 0.0,
     require_proof: bool = False,
     horizon: float | None = None,
+    u: Any = None,
+    norm: str = "l2",
+    output_weights: Any = None,
 ) -> tuple[ReducedModel, Certifier]:
     """A small reduced model that is certified for the columns of `samples`, and its certifier.
 
-    `tol`, `rtol` and `input_norm` are those of `Certifier.evaluate`, which accepts at least `share`
-    of the samples. With an input norm the model is split, and the tolerance divided between its
+    `tol`, `rtol`, `input_norm` and `u` are those of `Certifier.evaluate`, which accepts at least `share`
+    of the samples. With an input the model is split, and the tolerance divided between its
     parts; `max_order` limits their sum. Raises `FitError`, which keeps the best model, if none passes.
     With `require_proof`, a result that would not be proved is a `ProofError`. With a `horizon`,
-    errors are those on [0, horizon], and neither model need be stable.
+    errors are those on [0, horizon], and neither model need be stable. `norm` and `output_weights`
+    are those of `Certifier`.
     """
     require_system("fom", fom)
     X, _ = as_samples(samples, fom.order)
@@ -100,14 +109,21 @@ def fit(
         math.inf if max_order is None else checks.count("max_order", max_order),
         require_proof,
         checks.horizon(horizon),
+        None if u is None else known_input(u, fom.inputs, count, checks.horizon(horizon)),
+        output_scale(norm, output_weights, fom.outputs),
     )
     if not (goal.rtol or (goal.tol is not None and np.any(goal.tol))):
         raise InputError("the tolerance must be above 0")
-    if np.any(goal.input_norm) and (not fom.inputs or goal.max_order < 2):
-        raise InputError("with an input norm the system needs a B, and max_order must be at least 2")
-    with solutions(for_solving(fom)).stable(goal.horizon).realised() as dynamics:
+    if np.any(goal.input_norm) and u is not None:
+        raise InputError(BOTH_INPUTS)
+    if (np.any(goal.input_norm) or u is not None) and (not fom.inputs or goal.max_order < 2):
+        raise InputError("with an input norm or an input, the system needs a B, and max_order must be at least 2")
+    units = exact_units(goal.weights)
+    searched = for_solving(fom) if units is None else with_output_units(for_solving(fom), units)
+    with solutions(searched).stable(goal.horizon).realised() as dynamics:
         report_improper(dynamics)
-        return _Fit(fom, dynamics, X, goal).run()
+        loop = _Fit(fom, dynamics, X, goal)
+        return loop.run() if goal.u is None and goal.weights is None else loop.run_by_trials(units)
 
 
 class _Fit:
@@ -139,19 +155,13 @@ class _Fit:
             log.info("fit: order %d accepts %d of %d samples", rom.order, accepted.sum(), count)
             if accepted.sum() >= goal.needed:
                 return rom, certifier
-            with warnings.catch_warnings():  # `screen` has said what is not proved, and a wide interval ends the fit
-                warnings.simplefilter("ignore", CertificateWarning)
-                result = certifier.evaluate(self._X, **options).compute()
+            result, ratios, excess = self._judged(certifier)
             total = to_host(result.total)
-            with np.errstate(all="ignore"):
-                ratios = np.where(total > 0, total / to_host(result.tol), 0.0)
-            excess = float(np.partition(ratios, goal.needed - 1)[goal.needed - 1])
             stalled = best is not None and excess > best[0] * (1 - 1e-3)
             best = best if best is not None and best[0] <= excess else (excess, rom, certifier)
             overhead = total - to_host(result.delta) - (rom.alpha or 0.0) * self._input_norm
             overhead = np.clip(overhead, 0.0, to_host(result.tol)) / np.maximum(to_host(result.tol), 1e-300)
-            blocked = np.count_nonzero(to_host(result.upper - result.delta) > to_host(result.tol))
-            if count - blocked < goal.needed and rom.order < goal.max_order:  # no other order would help
+            if self._is_blocked(result) and rom.order < goal.max_order:
                 raise self._failure(*best, cause=judge_of(certifier).evidence.error.cause)
             new = np.setdiff1d(np.flatnonzero(~accepted), working) if goal.needed == count else working[:0]
             if len(new):
@@ -164,6 +174,66 @@ class _Fit:
                 tightening *= min(max(excess, 1.05), 4.0 * self._growth)
         assert best is not None
         raise self._failure(*best)
+
+    def run_by_trials(self, units: np.ndarray | None) -> tuple[ReducedModel, Certifier]:
+        """For a known input or the peak norm, which the search cannot see: scale its L2 budget by what is certified."""
+        goal, count = self._goal, self._count
+        working = np.unique(np.linspace(0, count - 1, min(count, self._room)).astype(int))
+        (coefficients, training), dynamics = self._read(working), self._dynamics
+        sizes = np.sqrt(to_host(column_squares(coefficients)))
+        if goal.u is not None and dynamics.inputs is not None:
+            self._input_norm = np.broadcast_to(
+                cut(goal.u, self._fom.inputs, self._fom.dt, goal.horizon).norms()[1], count
+            )
+            sizes = (
+                sizes + float(dynamics.balancing(dynamics.inputs).sigma.max(initial=0.0)) * self._input_norm[working]
+            )
+        tol = np.broadcast_to(0.0 if goal.tol is None else goal.tol, count)[working]
+        limits = tol / (1.0 if goal.weights is None else goal.weights.max()) + (goal.rtol or 0.0) * sizes
+        limits = np.minimum(limits, sizes + 1e-300)
+        trials, scale, passing, failing = list[tuple[float, ReducedModel, Certifier]](), 1.0, 0.0, math.inf
+        for number in range(1, 2 * _MAX_PASSES):
+            rom = self._model(coefficients, scale * limits, working, number)
+            rom = rom if units is None else reduced_in_units(rom, 1 / units)
+            rom = with_provenance(rom, training, fingerprint(self._fom)).to(home(self._fom))
+            measure: dict[str, Any] = {} if goal.weights is None else {"norm": "peak", "output_weights": goal.weights}
+            certifier = Certifier(self._fom, rom, horizon=goal.horizon, require_proof=goal.require_proof, **measure)
+            result, _, excess = self._judged(certifier)
+            log.info("fit: order %d needs %.3g times the tolerance", rom.order, excess)
+            trials.append((excess, rom, certifier))
+            passing, failing = (scale, failing) if excess <= 1 else (passing, scale)
+            if passing and (
+                0.5 < excess <= 1 or failing < 3 * passing or number >= 5 or scale * limits.min() > sizes.max()
+            ):
+                break
+            if not passing and number > 2 and (self._is_blocked(result) or rom.order >= goal.max_order):
+                break
+            scale *= (
+                1 / min(max(1.4 * excess, 0.01), 1000.0) if excess <= 1 else 1 / min(max(1.4 * excess, 2.0), 1000.0)
+            )
+            scale = scale if passing < scale < failing else math.sqrt(passing * failing)
+        if not passing:
+            raise self._failure(*min(trials, key=lambda trial: trial[0]))
+        _, rom, certifier = min((trial for trial in trials if trial[0] <= 1), key=lambda trial: trial[1].order)
+        judge_of(certifier).is_proved(bool(np.any(goal.input_norm)), with_u=goal.u is not None)
+        return rom, certifier
+
+    def _judged(self, certifier: Certifier) -> tuple[Certificate, np.ndarray, float]:
+        """The certificate, each bound over its tolerance, and by what factor the tolerances would have to grow."""
+        goal = self._goal
+        with warnings.catch_warnings():  # what is not proved is said elsewhere, and a wide interval ends the fit
+            warnings.simplefilter("ignore", CertificateWarning)
+            result = certifier.evaluate(self._X, tol=goal.tol, rtol=goal.rtol, input_norm=goal.input_norm, u=goal.u)
+            result = result.compute()
+        total = to_host(result.total)
+        with np.errstate(all="ignore"):
+            ratios = np.where(total > 0, total / to_host(result.tol), 0.0)
+        return result, ratios, float(np.partition(ratios, goal.needed - 1)[goal.needed - 1])
+
+    def _is_blocked(self, result: Certificate) -> bool:
+        """Whether the intervals' widths alone fail so many samples that no other order would help."""
+        blocked = np.count_nonzero(to_host(result.upper - result.delta) > to_host(result.tol))
+        return bool(self._count - blocked < self._goal.needed)
 
     def _read(self, picked: np.ndarray) -> tuple[Array, Array]:
         """One pass: the expansion coefficients of the `picked` samples, and a few mixtures of them as guides."""

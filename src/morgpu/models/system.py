@@ -276,3 +276,11 @@ def _feedthrough(D: Any, backend: Backend, shape: tuple[int, int]) -> Array | No
     if (found in ((), (1, 1)) or 0 in found or not shape[1]) and not bool(xp.any(D != 0)):
         return None  # MATLAB's D = 0 or D = []
     raise InputError(f"D has shape {found}, but {shape[0]} outputs and {shape[1]} inputs make it {shape}")
+
+
+def with_output_units(system: LTISystem, units: np.ndarray) -> LTISystem:
+    """With each output times its unit. Powers of two make that exact."""
+    backend, scaled = system._backend, object.__new__(LTISystem)
+    C, D = (None if M is None else M * backend.asarray(units[:, None]) for M in (system._C, system._D))
+    scaled._build((system._A, system._B, C, D, system._E), backend, system._solver, system._dt)
+    return scaled

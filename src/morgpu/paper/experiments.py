@@ -30,6 +30,7 @@ class TrainedCase:
     alpha: float
     forced: float  # alpha times the input norm
     certified: float  # the certificate's total, with the verified alpha
+    known: tuple[float, float]  # the interval for the whole error under this input, up to T
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ def trained_case(beam: LTISystem, method: str) -> TrainedCase:
     rom = reduce(beam, method, order=30, initial_states=beam_training_states(beam))
     size, alpha = input_norm(PULSE, t), rom.alpha or 0.0
     result = Certifier(beam, rom).evaluate(x0, input_norm=size)
+    known = Certifier(beam, rom, horizon=t[-1]).evaluate(x0, u=PULSE)
     bound = (literature.bt_bt_bound if method == "bt-bt" else literature.bt_aug_bound)(beam, rom, x0)
     error = cumulated_error(beam, rom, t, x0=x0, u=PULSE)
     return TrainedCase(
@@ -74,6 +76,7 @@ def trained_case(beam: LTISystem, method: str) -> TrainedCase:
         alpha,
         alpha * size,
         float(result.total),
+        (float(known.lower), float(known.upper)),
     )
 
 

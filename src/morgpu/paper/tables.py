@@ -27,10 +27,10 @@ def _markdown(title: str, header: list[str], rows: list[list[str]]) -> str:
 
 def table_1(cases: list[TrainedCase]) -> str:
     rows = [["Error E_x0(T)"], ["Δ"], ["Bound from the literature"], ["α"], ["E(T), with the input"], ["α‖u‖ + upper"]]
-    rows.append(["`total`, with the verified α"])
+    rows += [["`total`, with the verified α"], ["`lower`, with the known input"], ["`upper`, with the known input"]]
     for case in cases:
         free, total = (float(to_host(e)[-1, 0]) for e in (case.error.free, case.error.total))
-        ours = (free, case.delta, case.literature, case.alpha, total, case.total, case.certified)
+        ours = (free, case.delta, case.literature, case.alpha, total, case.total, case.certified, *case.known)
         theirs = _TABLE_1[case.method]
         for i, (row, value) in enumerate(zip(rows, ours, strict=True)):
             row += [f"{value:.7g}", f"{theirs[i]:g}" if i < len(theirs) else ""]

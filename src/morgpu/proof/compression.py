@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend import Array, Backend, backend_of, to_host
 from ..backend.arrays import host_copies
-from ..backend.linalg import column_squares, largest, norm, r_factor, row_norms, unit_scale
+from ..backend.linalg import column_squares, largest, norm, row_norms, unit_scale
 from ..backend.threads import cores, run_all
 from ..equations.rows import left_vectors, panels, sketch, sketch_width, stacked_product, tail_norms
 from .allowance import Allowance
@@ -63,8 +63,10 @@ def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enc
     unit = math.ldexp(1.0, -exponent)
     response = replace(response, coefficients=response.coefficients * unit, allowance=response.allowance * unit)
     response, skew = replace(response, energy=response.energy and response.energy * unit), 0.0
+    shortening = None
     if response.coefficients.shape[0] > response.coefficients.shape[1]:
-        response, skew = _rotated(response, np.linalg.qr(response.coefficients)[0])
+        shortening = np.linalg.qr(response.coefficients)[0]
+        response, skew = _rotated(response, shortening)
     height, inner = response.coefficients.shape
     allowance = response.allowance.compact(more_rows=response.energy is not None)
     special = backend.zeros(0, width) if allowance.rows is None else allowance.rows
@@ -88,7 +90,8 @@ def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enc
     response = response.allowing(forming + guided + online, _CAUSE)
     if weights is not None:
         rows *= weights
-    coupling = np.concatenate([coupling[:depth], r_factor(coupling[depth:])])
+    Q, R = np.linalg.qr(coupling[depth:])
+    coupling, lift = np.concatenate([coupling[:depth], R]), np.hstack([U[:, :depth], U[:, depth:] @ Q])
     tails = SAFETY * _spectral_tails(tails, gram, range(-top % 8, first + 1, 8))[: depth + 1]
     scalar = SAFETY * response.allowance.scalar
     require_finite(scalar + float(tails[0]))
@@ -104,6 +107,7 @@ def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enc
         exponent,
         response.cause,
         response.energy,
+        lift if shortening is None else shortening @ lift,
     )
 
 

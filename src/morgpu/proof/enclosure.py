@@ -80,6 +80,7 @@ class Enclosure:
     exponent: int = 0  # not zero only at the ends of the range
     cause: str = ""  # of the largest part of the allowance
     energy: EnergyAllowance | None = None  # a further part of the allowance
+    lift: np.ndarray | None = None  # undoes the rotation: a column for each row of `coupling`
     _stages: dict[int, Stage] = field(default_factory=dict, init=False, repr=False)
 
     @property

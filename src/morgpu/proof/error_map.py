@@ -21,7 +21,7 @@ _FULL = "the full model's slowest states decay so slowly, beside its fastest, th
 _REDUCED = "the reduced model is so ill-conditioned that the rounding of its own matrices matters"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ResponseMap:
     """A response that is within allowance(x0) + energy(x0), in L2, of G e^{St} F x0, with (S, G) output-normal.
 
@@ -35,6 +35,7 @@ class ResponseMap:
     cause: str
     energy: EnergyAllowance | None
     row_norms: np.ndarray  # of the blocks
+    comparison: Comparison | None = None  # with the reduced model, if this is an error
 
     def size_with(self, coefficients: Array) -> float:
         """A bound on the norm of K times the stacked blocks, for every K with |K| ≤ |coefficients|."""
@@ -84,6 +85,6 @@ def error_map(basis: Basis, output: ResponseMap, A: Ball, C: Ball, state_map: Ar
         cause = _REDUCED if worst > 2 * (own + (energy.worst if energy else 0.0)) else _FULL
         channels = partial(basis.channels, reduced.rest.basis)
         sizes = np.append(output.row_norms, to_host(safe_row_norms(M)))
-        return worst, ResponseMap(coefficients, [*output.blocks, M], allowance, channels, cause, energy, sizes)
+        return worst, ResponseMap(coefficients, [*output.blocks, M], allowance, channels, cause, energy, sizes, reduced)
 
     return compare(basis, A, C, judge, 4 * own)

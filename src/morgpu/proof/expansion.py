@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, TypeVar
 
-from ..backend import EPS, Array, backend_of, to_host
+from ..backend import EPS, HOST, Array, backend_of, to_host
 from ..backend.linalg import norm, svd
 from ..equations.rows import Factor
 from .allowance import Allowance
@@ -46,6 +46,11 @@ class Expansion(Generic[SomeBasis]):
     @property
     def state_error(self) -> float:
         return 0.0 if self.state_residual is None else norm(self.state_residual)
+
+    def coefficients(self, B: Ball) -> Ball:
+        """The factor times B, on the host."""
+        F = accurate_sum((Ball(self.factor.rows), B)).to(HOST)
+        return F if self.factor.mixing is None else accurate_sum((Ball(self.factor.mixing), F))
 
     def remainder_gain(self, B: Ball) -> float:
         """A bound on ‖T(s) (sI − A)⁻¹B‖ in H∞."""

@@ -39,9 +39,7 @@ def forced_bound(full: Expansion, B: Ball, reduced: StateSpace, D: Ball) -> tupl
 
     The second result is the part of it that the residuals cause.
     """
-    basis, factor = full.basis, full.factor
-    F = accurate_sum((Ball(factor.rows), B)).to(HOST)
-    F = F if factor.mixing is None else accurate_sum((Ball(factor.mixing), F))
+    basis, F = full.basis, full.coefficients(B)
     if full.factor_error:
         F = F.widened(backend_of(F.mid).xp.zeros_like(F.mid) + full.factor_error * B.norm())
     remainder = _or_infinite(lambda: full.remainder_gain(B))

@@ -92,13 +92,26 @@ def first_span(S: Extended, G: np.ndarray, step: float) -> tuple[Span, Flow]:
     """For G e^{St} on [0, step], where ‖S‖ step ≤ 1/16."""
     unit = unit_scale(np.asarray(step))
     exact = S.scaled(unit).times(Fraction(step / unit))
-    powers, Sh = [Ball(G).times(math.sqrt(step), 1)], exact.ball()
+    return taylor_span(exact.ball(), Ball(G), step), Flow.exponential(exact)
+
+
+def taylor_terms(G: Ball, Sh: Ball) -> list[Ball]:
+    """G (Sh)ᵏ/k!, as far as they matter for ‖Sh‖ ≤ 1/16."""
+    terms = [G]
     for k in range(1, _TERMS):
-        powers.append((powers[-1] @ Sh).times(1 / k, 1))
+        terms.append((terms[-1] @ Sh).times(1 / k, 1))
+    return terms
+
+
+def taylor_truncation(G: Ball) -> float:
+    return 2 * G.norm() * _FIRST_STEP**_TERMS / math.factorial(_TERMS)
+
+
+def taylor_span(Sh: Ball, G: Ball, step: float) -> Span:
+    powers = taylor_terms(G.times(math.sqrt(step), 2), Sh)
     taylor = Ball(np.stack([M.mid.ravel() for M in powers]), np.stack([M.radii().ravel() for M in powers]))
-    L = (_legendre_moments() @ taylor).reshaped(_TERMS * len(G), len(S.high))
-    truncation = 2 * powers[0].norm() * _FIRST_STEP**_TERMS / math.factorial(_TERMS)
-    return Span(L.mid, L.error() + truncation).shortened(), Flow.exponential(exact)
+    L = (_legendre_moments() @ taylor).reshaped(_TERMS * len(G.mid), len(Sh.mid))
+    return Span(L.mid, L.error() + taylor_truncation(powers[0])).shortened()
 
 
 def halvings(S: Extended, length: float) -> int:

@@ -38,7 +38,8 @@ def restricted(parent: Enclosure, basis: Array) -> Enclosure:
     assert allowance.rows is not None
     rest = backend.asarray(parent.coupling[parent.depth :]) @ along
     stacked = xp.concat([Y[split:, :], rest]) if parent.depth else rest
-    head, special = r_factor(stacked), r_factor(allowance.rows)
+    Q, R = np.linalg.qr(to_host(stacked))
+    head, special = backend.asarray(R), r_factor(allowance.rows)
 
     size = norm(rows[parent.guides :, :]) if rows.shape[0] > parent.guides else 0.0
     size += (parent.guides + 1) * (norm(parent.coupling) + float(parent.tails[-1]))
@@ -63,6 +64,7 @@ def restricted(parent: Enclosure, basis: Array) -> Enclosure:
         units,
         parent.exponent + common + exponent,
         parent.cause,
+        lift=None if parent.lift is None else parent.lift @ Q,
     )
 
 

@@ -14,8 +14,8 @@ from .horizon import Flow, Span, amplification, by_channel
 from .rounding import SAFETY, Ball
 
 
-def first_step(S: Extended, G: np.ndarray, radius: float) -> tuple[Span, Flow]:
-    """With N = (I − S)⁻¹, the outputs are √2 G N Φᵏw for Φ = radius (2N − I)."""
+def resolvent(S: Extended) -> tuple[Extended, float]:
+    """N = (I − S)⁻¹, and a bound on the norm of its error."""
     identity = Extended.of(np.eye(len(S.high)))
     M = identity - S
     N = Extended.of(np.linalg.inv(M.high))
@@ -23,7 +23,12 @@ def first_step(S: Extended, G: np.ndarray, radius: float) -> tuple[Span, Flow]:
         N = (N + N @ (identity - M @ N)).center()
     if not (residual := (identity - M @ N).ball().norm()) < 0.5:
         raise ConvergenceError("the model has a pole too near to −1 for a finite horizon in double precision")
-    error = SAFETY * N.ball().norm() * residual / (1 - residual)
+    return N, SAFETY * N.ball().norm() * residual / (1 - residual)
+
+
+def first_step(S: Extended, G: np.ndarray, radius: float) -> tuple[Span, Flow]:
+    """The outputs are √2 G N Φᵏw for Φ = radius (2N − I)."""
+    (N, error), identity = resolvent(S), Extended.of(np.eye(len(S.high)))
     L = (Extended.of(G) @ N).ball().times(math.sqrt(2), 1)
     flow = Flow((N.scaled(2.0) - identity).times(Fraction(radius)) - identity, 2 * radius * error)
     return Span(L.mid, L.error() + 2 * Ball(G).norm() * error), flow

@@ -12,11 +12,11 @@ from ..backend import Array, backend_of, to_host
 from ..backend.arrays import on_own_device
 from ..backend.memory import require_memory
 from ..errors import ConvergenceError, InputError
+from ..integration.piecewise import time_grid
 from ..models import LTISystem, ReducedModel
 from ..models.reduced import require_pair
 from ..models.system import solutions
 from ..structures.time_base import steps_before
-from .inputs import time_grid
 from .response import Model, Scenario, outputs, parts, require_finite, scenario
 
 _TOLERANCE = 1e-6  # of the embedded rule; the result comes from one of twice its order

@@ -12,6 +12,7 @@ from ..backend import EPS, HOST, is_array, to_host
 from ..backend.linalg import norm
 from ..backend.memory import require_memory
 from ..errors import ConvergenceError, InputError
+from ..integration.piecewise import Piecewise, PiecewiseConstant, for_samples, sample_count, slopes, time_grid
 from ..integration.signal import Signal
 
 _DEGREE = 7
@@ -20,52 +21,19 @@ _TOLERANCE = 1e-11
 _MAX_PIECES = 200_000
 
 
-def time_grid(t: Any, name: str = "t") -> np.ndarray:
-    grid = checks.dense(name, t, HOST, copy=True)
-    if grid.ndim != 1 or not len(grid):
-        raise InputError(f"{name} has shape {grid.shape}, but must be a vector of one or more times")
-    if grid.min() < 0:
-        raise InputError(f"{name} holds the negative time {grid.min():g}; the initial state belongs to time 0")
-    if (np.diff(grid) <= 0).any():
-        i = int(np.argmax(np.diff(grid) <= 0))
-        raise InputError(
-            f"{name} must be strictly increasing, but {grid[i]:g} at index {i} is followed by {grid[i + 1]:g}"
-        )
-    return np.asarray(grid)
+def input_norm(u: Any, t: Any, *, dt: float | None = None) -> Any:
+    """The L2 norm on [0, t[-1]] of an input as `simulate` takes it, for `Certifier.evaluate`.
 
-
-class PiecewiseConstant:
-    """The input that is values[i] from times[i] until times[i + 1], and zero before times[0].
-
-    With as many values as times the last one holds for ever; with one fewer the input ends at zero.
+    With `dt` it is (Σ‖u[k]‖²)^½ over k dt ≤ t[-1]. An input for each sample gives a norm for each.
 
     >>> input_norm(PiecewiseConstant([100, 200], [1]), [0, 1000])
     10.0
     """
-
-    def __init__(self, times: Any, values: Any) -> None:
-        self.times = time_grid(times, "times")
-        values = checks.dense("values", values, HOST, copy=True)
-        if values.ndim not in (1, 2) or len(values) not in (len(self.times), len(self.times) - 1):
-            raise InputError(
-                f"values has shape {values.shape}, but {len(self.times)} times need "
-                f"{len(self.times)} or {len(self.times) - 1} rows, with a column for each input"
-            )
-        values = values[:, None] if values.ndim == 1 else values
-        self.values = np.pad(values, ((0, len(self.times) - len(values)), (0, 0)))
-
-    def __repr__(self) -> str:
-        return f"PiecewiseConstant({self.times.tolist()}, {self.values.tolist()})"
-
-
-def input_norm(u: Any, t: Any, *, dt: float | None = None) -> float:
-    """The L2 norm on [0, t[-1]] of an input as `simulate` takes it, for `Certifier.evaluate`.
-
-    With `dt` it is (Σ‖u[k]‖²)^½ over k dt ≤ t[-1].
-    """
     grid, dt = time_grid(t), checks.sampling_time(dt)
     if u is None:
         return 0.0
+    if (count := sample_count(u)) is not None:
+        return np.array([input_norm(for_samples(u, j), grid, dt=dt) for j in range(count)])
     return as_signal(u, grid, None).norm(grid[-1]) if dt is None else norm(as_steps(u, grid, None, dt).derivatives)
 
 
@@ -77,16 +45,19 @@ def as_steps(u: Any, t: np.ndarray, inputs: int | None, dt: float) -> Signal:
     if callable(u):
         values = _sampled(u, times, inputs or np.size(_on_host(u(0.0))))
     else:  # a jump that is meant to fall on a step may have been rounded to just after it
-        signal = as_signal(u, t * (1 + 1e-11) if isinstance(u, PiecewiseConstant) else t, inputs)
+        signal = as_signal(u, t * (1 + 1e-11) if isinstance(u, Piecewise) else t, inputs)
         values = Signal(signal.starts * (1 - 1e-12), signal.derivatives).at(times)
     return Signal(times, values[:, None, :])
 
 
 def as_signal(u: Any, t: np.ndarray, inputs: int | None) -> Signal:
     """`u` on [0, t[-1]]. `inputs` is the number of channels that it must have, if that is known."""
-    if isinstance(u, PiecewiseConstant):
+    if sample_count(u) is not None:
+        raise InputError("u holds an input for each sample, but this function takes one for all; pass one at a time")
+    if isinstance(u, Piecewise):
         _check_channels(u.values.shape[1], inputs, "the values of u have")
-        starts, derivatives = u.times, u.values[:, None, :]
+        starts = u.times
+        derivatives = np.stack([u.values] if isinstance(u, PiecewiseConstant) else [u.values, slopes(u)], axis=1)
     elif callable(u):
         return _approximate(u, t, inputs)
     else:
@@ -97,8 +68,8 @@ def as_signal(u: Any, t: np.ndarray, inputs: int | None) -> Signal:
                 f"u has shape {np.shape(u)}, but sampled inputs need ({len(t)}, {inputs or 'm'}): "
                 "a row for each time and a column for each input"
             )
-        slopes = np.pad(np.diff(values, axis=0) / np.diff(t)[:, None], ((0, 1), (0, 0)))
-        starts, derivatives = t, np.stack([values, slopes], axis=1)
+        rates = np.pad(np.diff(values, axis=0) / np.diff(t)[:, None], ((0, 1), (0, 0)))
+        starts, derivatives = t, np.stack([values, rates], axis=1)
     if starts[0] > 0:
         starts, derivatives = np.append(0.0, starts), np.pad(derivatives, ((1, 0), (0, 0), (0, 0)))
     return Signal(starts[starts <= t[-1]], derivatives[starts <= t[-1]])

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .. import plots
-from ..backend import Array
+from ..backend import Array, backend_of
 from ..backend.arrays import on_own_device
 from ..backend.memory import require_memory
 from ..errors import InputError
-from .inputs import time_grid
+from ..integration.piecewise import Piecewise, for_samples, sample_count, time_grid
 from .response import Model, outputs, parts, require_finite, scenario
 
 
@@ -20,7 +20,7 @@ class Trajectory:
 
     t: Array
     y: Array
-    input_norm: float
+    input_norm: Any
 
     def plot(self, sample: int = 0, ax: Any = None) -> Any:
         """Draw the outputs of one sample, and return the axes."""
@@ -35,14 +35,16 @@ class Trajectory:
 def simulate(model: Model, t: Any, *, x0: Any = None, u: Any = None) -> Trajectory:
     """The outputs of a system or a reduced model at the increasing times `t`, from the states `x0` at time 0.
 
-    `x0` is (N, k) or (N,), in the full model's coordinates. The input `u`, which all samples share,
-    is a function of time, an array with a row for each time (joined by straight lines, and zero
-    before t[0]), or a `PiecewiseConstant`. For a discrete model, `t` holds multiples of its `dt`.
+    `x0` is (N, k) or (N,), in the full model's coordinates. The input `u` is a function of time, an array
+    with a row for each time (joined by straight lines, and zero before t[0]), a `PiecewiseConstant` or a
+    `PiecewiseLinear`; the last two may hold one for each sample. For a discrete model, `t` holds multiples of its `dt`.
 
     >>> from morgpu import LTISystem
     >>> simulate(LTISystem([[-1]], [1], [1]), [0, np.log(2)], x0=[4]).y.ravel()
     array([4., 2.])
     """
+    if (count := sample_count(u)) is not None:
+        return _with_own_inputs(model, t, x0, u, count)
     case = scenario(model, time_grid(t), x0, u)
     if case.dt and (between := np.abs(case.t / case.dt - np.round(case.t / case.dt)) > 1e-6).any():
         raise InputError(
@@ -59,3 +61,13 @@ def simulate(model: Model, t: Any, *, x0: Any = None, u: Any = None) -> Trajecto
     if case.signal is not None:
         norm = float(np.linalg.norm(case.signal.derivatives)) if case.dt else case.signal.norm(case.t[-1])
     return Trajectory(case.home.asarray(case.t), case.home.asarray(require_finite(y)), norm)
+
+
+def _with_own_inputs(model: Model, t: Any, x0: Any, u: Piecewise, count: int) -> Trajectory:
+    """The free responses together, and the forced ones in turn."""
+    free = simulate(model, t, x0=x0)
+    if not count or free.y.shape[2] not in (1, count):
+        raise InputError(f"u holds inputs for {count} samples, but x0 holds {free.y.shape[2]}")
+    forced, backend = [simulate(model, t, u=for_samples(u, j)) for j in range(count)], backend_of(free.y)
+    y = free.y + backend.xp.concat([backend.asarray(run.y) for run in forced], axis=2)
+    return Trajectory(free.t, y, np.array([run.input_norm for run in forced]))

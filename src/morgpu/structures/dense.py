@@ -58,6 +58,9 @@ class DenseStructure(DensePencil):
         solved = solve_with_error(self.mass, B, self._mass_radius)
         return solved if self.weights is None else solved.scaled(self.weights[:, None]), True
 
+    def speed(self) -> tuple[float, bool]:
+        return self.enclosure.norm(), True
+
     def gramian(self, B: Array) -> Array:
         return self.sign.factor(B)
 

@@ -97,6 +97,9 @@ class Structure(Protocol):
     def enclose_input(self, B: Ball) -> tuple[Ball, bool]:
         """A ball that holds the exact `input_matrix`, and whether that is proved."""
 
+    def speed(self) -> tuple[float, bool]:
+        """A bound on ‖A‖, and whether it is proved."""
+
     def gramian(self, B: Array) -> Array:
         """Z with A Z Zᵀ + Z Zᵀ Aᵀ + B Bᵀ = 0."""
 

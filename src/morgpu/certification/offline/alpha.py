@@ -23,9 +23,8 @@ from ...proof.rounding import Ball
 from ...structures.dense import DenseStructure
 from ...structures.form import Form
 from ...structures.time_base import Continuous, TimeBase
-from .sharpening import WIDE, narrowest
+from .sharpening import WIDE, WORTH_SHARPENING, narrowest
 
-_WORTH_SHARPENING = 2500  # states
 _LEAST_UNIT, _UNDERFLOW = 1e-200, 1e-100
 
 
@@ -39,7 +38,7 @@ def verify_alpha(solvers: Solvers, part: LTISystem | None, horizon: float | None
 
     def attempt(dynamics: Dynamics, full: Expansion) -> tuple[float, ForcedBound]:
         bound, remainder = _forced(dynamics, full, part)
-        is_final = form.pencil.order > _WORTH_SHARPENING or (bound.proved and remainder <= WIDE * 5 * bound.alpha)
+        is_final = form.pencil.order > WORTH_SHARPENING or (bound.proved and remainder <= WIDE * 5 * bound.alpha)
         return 0.0 if is_final else bound.alpha if bound.proved else math.inf, bound
 
     with solvers.realised():

@@ -4,12 +4,13 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._progress import stage
-from ...backend import HOST, Array
+from ...backend import HOST
 from ...backend.threads import single_threaded
 from ...checks import check_range
 from ...equations.scaling import scale_rows, unscale_rows
@@ -19,7 +20,7 @@ from ...models import LTISystem, ReducedModel
 from ...models.dynamics import Dynamics
 from ...models.reduced import given_parts, provenance
 from ...models.solutions import Solvers
-from ...models.system import solutions
+from ...models.system import solutions, with_output_units
 from ...proof.comparison import NAME
 from ...proof.compression import compress, guide_rows
 from ...proof.enclosure import Enclosure
@@ -28,7 +29,8 @@ from ...proof.expansion import Expansion
 from ...proof.forced import ForcedBound
 from ...structures.time_base import time_base, users_poles
 from .alpha import as_given, verify_alpha
-from .sharpening import WIDE, narrowest, probe_states, width
+from .sharpening import WIDE, WIDE_FOR_INPUTS, WIDE_FOR_PEAKS, WORTH_SHARPENING, narrowest, probe_states, width
+from .traces import Traced, Tracer, exact_units, reduced_in_units
 
 T = TypeVar("T")
 NO_DECAY_PROOF = (
@@ -61,6 +63,9 @@ class Evidence:
     output: Lazy[Enclosure]
     forced: Lazy[ForcedBound | None]
     assumption: str  # what keeps the intervals from being proved
+    error_trace: Lazy[Traced | None]  # None where a file has none
+    output_trace: Lazy[Traced | None]
+    weights: np.ndarray | None = None  # of the outputs, if the norm is the peak
 
     @property
     def is_bound(self) -> bool:
@@ -68,8 +73,19 @@ class Evidence:
 
     def mapped(self, change: Callable[[Enclosure], Enclosure]) -> "Evidence":
         """With each enclosure changed alike."""
-        ceiling, output = self.ceiling and change(self.ceiling), Lazy(lambda: change(self.output()))
-        return replace(self, error=change(self.error), ceiling=ceiling, output=output)
+        once = cache(change)  # a trace may share its enclosure
+
+        def changed(trace: Lazy[Traced | None]) -> Lazy[Traced | None]:
+            return Lazy(lambda: (old := trace()) and replace(old, enclosure=once(old.enclosure)))
+
+        return replace(
+            self,
+            error=once(self.error),
+            ceiling=self.ceiling and once(self.ceiling),
+            output=Lazy(lambda: once(self.output())),
+            error_trace=changed(self.error_trace),
+            output_trace=changed(self.output_trace),
+        )
 
 
 class _Attempt(NamedTuple):
@@ -87,17 +103,22 @@ class _Attempt(NamedTuple):
         return self.dynamics.form.assumption or ("" if self.full.decay.proved else NO_DECAY_PROOF)
 
 
-def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None) -> Evidence:
-    """The evidence for `rom`, which is on the back end of `fom`."""
+def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None, output_weights: np.ndarray | None) -> Evidence:
+    """The evidence for `rom`, which is on the back end of `fom`. Weights of the outputs ask for the peak norm."""
+    scale = output_weights
+    if scale is not None and (units := exact_units(scale)) is not None:
+        fom, rom, scale = with_output_units(fom, units), reduced_in_units(rom, units), scale / units
     free = rom.free.to(HOST)
     for name, M in (("A", free.A), ("C", free.C), ("state map", rom.state_map)):
         check_range(f"the reduced model's {name}", M)
-    attempts = _attempts(fom, rom, horizon)
+    attempts = _attempts(fom, rom, horizon, WIDE if scale is None else WIDE_FOR_PEAKS)
     best = min(attempts, key=lambda attempt: (bool(attempt.assumption), attempt.width))
     attempts = [attempt for attempt in attempts if attempt.assumption == best.assumption]
     dynamics, full, training, forced = best.dynamics, best.full, provenance(rom).training, given_parts(rom)[1]
 
-    def enclose(response: ResponseMap, weights: Array | None = dynamics.state_weights) -> Enclosure:
+    @cache
+    def enclose(response: ResponseMap, weights_of: Dynamics) -> Enclosure:
+        weights = weights_of.state_weights
         with single_threaded():
             guides = guide_rows(
                 None if training is None else scale_rows(training, weights), dynamics.backend, fom.order
@@ -105,33 +126,56 @@ def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None) -> Evidence
         return compress(response, guides, weights)
 
     ceiling, candidates = None, [attempt.solvers for attempt in attempts]
-    if horizon is not None and not attempts[0].dynamics.base.rate:
-        ceiling = enclose(attempts[0].whole, attempts[0].dynamics.state_weights)
+    if horizon is not None and not attempts[0].dynamics.base.rate and scale is None:
+        ceiling = enclose(attempts[0].whole, attempts[0].dynamics)
 
     def alpha() -> ForcedBound:
         bounds = (verify_alpha(solvers, forced, horizon) for solvers in candidates)
         return min(bounds, key=lambda bound: (not bound.proved, bound.alpha))
 
-    output = Lazy(lambda: enclose(_up_to(horizon, dynamics, dynamics.output_map(full))))
-    return Evidence(enclose(best.error), ceiling, output, Lazy(alpha), best.assumption)
+    response, tracer = (
+        Lazy(lambda: dynamics.output_map(full)),
+        Tracer(dynamics, full, lambda r: enclose(r, dynamics), scale),
+    )
+
+    def error_trace() -> Traced:
+        """A long input multiplies its allowance, so a small model gets its sharpest expansion."""
+        found = [tracer.error(rom, best.whole)]
+        if fom.order <= WORTH_SHARPENING and found[0].input_share > WIDE_FOR_INPUTS:
+            other = _attempt(best.solvers, rom, horizon, 0.0)
+            if other.full is not full and other.assumption == best.assumption:
+                sharper = Tracer(other.dynamics, other.full, lambda r: enclose(r, other.dynamics), scale)
+                found.append(sharper.error(rom, other.whole))
+        return min(found, key=lambda traced: traced.input_share)
+
+    return Evidence(
+        enclose(best.error, dynamics),
+        ceiling,
+        Lazy(lambda: enclose(_up_to(horizon, dynamics, response()), dynamics)),
+        Lazy(alpha),
+        best.assumption,
+        Lazy(error_trace),
+        Lazy(lambda: tracer.output(response())),
+        output_weights,
+    )
 
 
-def _attempts(fom: LTISystem, rom: ReducedModel, horizon: float | None) -> list[_Attempt]:
+def _attempts(fom: LTISystem, rom: ReducedModel, horizon: float | None, enough: float) -> list[_Attempt]:
     """Without damping if both models are stable; and with it, on a horizon, unless that was proved and narrow."""
     base, parts, found = time_base(fom.dt), {rom.free, rom.forced or rom.free}, []
     with suppress(*(() if horizon is None else _FAILURES)):
         with users_poles(base):
             for part in parts:
                 require_stable(as_given(part, base)[0].A, NAME)
-        found.append(_attempt(solutions(fom).stable(), rom, horizon))
+        found.append(_attempt(solutions(fom).stable(), rom, horizon, enough))
     if horizon is not None and (not found or found[0].width > WIDE or not found[0].full.decay.proved):
         growth_rate = max(base.growth_rate(np.linalg.eigvals(part.to(HOST).A)) for part in parts)
         with suppress(*(_FAILURES if found else ())):
-            found.append(_attempt(solutions(fom).stable(horizon, growth_rate), rom, horizon))
+            found.append(_attempt(solutions(fom).stable(horizon, growth_rate), rom, horizon, enough))
     return found
 
 
-def _attempt(solvers: Solvers, rom: ReducedModel, horizon: float | None) -> _Attempt:
+def _attempt(solvers: Solvers, rom: ReducedModel, horizon: float | None, enough: float) -> _Attempt:
     with solvers.realised() as first, stage("error map"):
         (reduced, form), probes = (
             as_given(given_parts(rom)[0], first.base),
@@ -148,7 +192,7 @@ def _attempt(solvers: Solvers, rom: ReducedModel, horizon: float | None) -> _Att
                 share = width(error, output.blocks[0], scale_rows(probes, weights))
             return share, _Attempt(share, solvers, dynamics, full, whole, error)
 
-        return narrowest(solvers.expansions(), attempt, WIDE)
+        return narrowest(solvers.expansions(), attempt, enough)
 
 
 def _up_to(horizon: float | None, dynamics: Dynamics, response: ResponseMap) -> ResponseMap:

@@ -4,6 +4,7 @@ import json
 import math
 import zipfile
 from dataclasses import asdict, dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,12 @@ from ...models import LTISystem, ReducedModel, ReductionInfo
 from ...models.reduced import given_parts, provenance, with_provenance
 from ...proof.enclosure import Enclosure
 from ...proof.energy_norm import EnergyAllowance
+from ...proof.extended import Extended
 from ...proof.forced import ForcedBound
+from ...proof.rounding import Ball
+from ...proof.trace import Trace
 from .evidence import NO_DECAY_PROOF
+from .traces import Traced
 
 FORMAT = "morgpu-certifier"
 VERSION = 2
@@ -28,6 +33,8 @@ _KIND = "a saved morgpu certifier"
 _FACTS = ("method", "iterations", "converged", "alpha_is_bound")
 _SCALARS = ("guides", "allowance_rows", "first_depth", "allowance", "exponent", "cause")
 _MAPS = ("error", "output", "ceiling")
+_TRACES = ("error_trace", "output_trace")
+_TRACE_NUMBERS = ("input_allowance", "steepness", "rate")
 _SPECTRA = ("hankel_singular_values", "forced_hankel_singular_values")
 
 
@@ -36,10 +43,13 @@ class Contents:
     error: Enclosure
     output: Enclosure
     ceiling: Enclosure | None
-    forced: ForcedBound | None  # None only from version 1
+    forced: ForcedBound | None  # None from version 1, and for the peak norm
     rom: ReducedModel
     assumption: str
     horizon: float | None
+    error_trace: Traced | None
+    output_trace: Traced | None
+    weights: np.ndarray | None  # of the outputs, for the peak norm
 
 
 def write(path: PathLike, contents: Contents) -> None:
@@ -58,20 +68,57 @@ def write(path: PathLike, contents: Contents) -> None:
     free, forced = given_parts(rom)
     for part, system in (("free", free), ("forced", None if header["shared"] else forced)):
         arrays |= {f"{part}_{name}": getattr(system, name, None) for name in "ABCDE"}
-    for part in _MAPS:
-        enclosure = getattr(contents, part)
+    maps: dict[str, Enclosure | None] = {part: getattr(contents, part) for part in _MAPS}
+    arrays["peak_weights"] = contents.weights
+    for part in _TRACES:
+        header[part] = None
+        if traced := getattr(contents, part):
+            name = next((name for name, enclosure in maps.items() if enclosure is traced.enclosure), f"{part}_map")
+            maps[name], (header[part], own) = traced.enclosure, _trace_parts(traced, name)
+            arrays |= {f"{part}_{name}": M for name, M in own.items()}
+    for part, enclosure in maps.items():
         header[part] = enclosure and {name: getattr(enclosure, name) for name in _SCALARS}
         arrays |= {
-            f"{part}_{name}": getattr(enclosure, name, None) for name in ("rows", "coupling", "tails", "weights")
+            f"{part}_{name}": getattr(enclosure, name, None)
+            for name in ("rows", "coupling", "tails", "weights", "lift")
         }
     host: dict[str, Any] = {name: to_host(as_dense(M, HOST)) for name, M in arrays.items() if M is not None}
-    for part in _MAPS:  # the maps share one matrix
-        if (enclosure := getattr(contents, part)) and (energy := enclosure.energy):
+    for part, enclosure in maps.items():  # the maps share one matrix
+        if enclosure and (energy := enclosure.energy):
             header[part]["energy"] = {"error": energy.error, "scale": energy.scale}
             host |= {f"energy_{name}": getattr(energy.matrix, name) for name in ("data", "indices", "indptr")}
     header["arrays"] = sorted(host)
     with atomic_write(path) as stream:
         np.savez(stream, format=FORMAT, version=VERSION, header=json.dumps(header), **host)
+
+
+def _trace_parts(traced: Traced, enclosure: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    trace = traced.trace
+    header = {name: getattr(trace, name) for name in (*_TRACE_NUMBERS, "assumption")}
+    arrays = {"S": trace.S.high, "F": trace.F, "scale": trace.scale}
+    for name, ball in (("S_low", trace.S.low), ("G", trace.G), ("D", trace.D)):
+        arrays |= {name: ball.mid, f"{name}_radius": ball.radii()}
+    return header | {"map": enclosure, "takes_input": traced.takes_input}, arrays
+
+
+def _traced(header: dict[str, Any], arrays: dict[str, np.ndarray], enclosure: Enclosure, dt: float | None) -> Traced:
+    low, G, D = (Ball(arrays[name], np.abs(arrays[f"{name}_radius"])) for name in ("S_low", "G", "D"))
+    (order, inputs), outputs = arrays["F"].shape, len(arrays["scale"])
+    found = [
+        getattr(M, "shape", None)
+        for M in (arrays["S"], low.mid, low.radius, G.mid, G.radius, D.mid, D.radius, enclosure.lift)
+    ]
+    if found != [
+        *[(order, order)] * 3,
+        *[(outputs, order)] * 2,
+        *[(outputs, inputs)] * 2,
+        (order, len(enclosure.coupling)),
+    ]:
+        raise InputError("the arrays of its traces do not fit together")
+    allowance, steepness, rate = (checks.number(name, header[name]) for name in _TRACE_NUMBERS)
+    S, assumption = Extended(arrays["S"], low), str(header["assumption"])
+    trace = Trace(S, G, arrays["F"], D, allowance, steepness, arrays["scale"], dt, rate, assumption)
+    return Traced(trace, enclosure, header["takes_input"] is True)
 
 
 def is_certifier(path: PathLike) -> bool:
@@ -115,7 +162,7 @@ def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     header["alpha_is_bound"] = header["alpha_is_bound"] and (has_no_input or alpha is None)
     for part in (header["error"], header["output"]):
         part |= {"allowance_rows": part["drifts"], "allowance": part["slack"], "exponent": 0, "cause": ""}
-    return header | {"ceiling": None, "dt": None, "assumption": ""}
+    return header | {"ceiling": None, "dt": None, "assumption": ""} | dict.fromkeys(_TRACES)
 
 
 def _energy(numbers: dict[str, float], arrays: dict[str, np.ndarray], order: int) -> EnergyAllowance:
@@ -129,6 +176,7 @@ def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents
     def system(part: str) -> LTISystem:
         return LTISystem(*(arrays.get(f"{part}_{name}") for name in "ABCDE"), dt=header["dt"])
 
+    @cache
     def enclosure(part: str) -> Enclosure:
         rows, coupling, tails = (arrays[f"{part}_{name}"] for name in ("rows", "coupling", "tails"))
         guides, special, first, allowance, exponent, cause = (header[part][name] for name in _SCALARS)
@@ -140,7 +188,24 @@ def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents
         allowance = checks.number("allowance", allowance)
         energy = header[part].get("energy") and _energy(header[part]["energy"], arrays, rows.shape[1])
         exponent, cause = int(exponent), str(cause)
-        return Enclosure(rows, guides, special, coupling, tails, first, allowance, weights, exponent, cause, energy)
+        return Enclosure(
+            rows,
+            guides,
+            special,
+            coupling,
+            tails,
+            first,
+            allowance,
+            weights,
+            exponent,
+            cause,
+            energy,
+            arrays.get(f"{part}_lift"),
+        )
+
+    def traced(part: str) -> Traced | None:
+        own = {name.removeprefix(f"{part}_"): M for name, M in arrays.items()}
+        return _traced(header[part], own, enclosure(header[part]["map"]), header["dt"]) if header[part] else None
 
     free = system("free")
     forced = free if header["shared"] else system("forced") if "forced_A" in arrays else None
@@ -159,4 +224,7 @@ def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents
         rom,
         "" if header["is_bound"] else str(header["assumption"]) or NO_DECAY_PROOF,
         header["horizon"],
+        traced("error_trace"),
+        traced("output_trace"),
+        arrays.get("peak_weights"),
     )

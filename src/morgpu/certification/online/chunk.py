@@ -120,26 +120,29 @@ def _by_energy(enclosure: Enclosure, energy: EnergyAllowance, chunk: Chunk) -> B
     return widened(bounds, energy.values(scale_rows(X, enclosure.weights)), chunk.forced, chunk.limit)
 
 
-def _rescaled(enclosure: Enclosure, chunk: Chunk) -> Bounds:
-    """Bounds for states at the ends of the range, where squares overflow or vanish, from copies of unit size."""
-    backend = backend_of(chunk.X)
-    xp, picked = backend.xp, chunk.picked
-    assert picked is not None
-    X = chunk.gathered()
-    is_nonzero, X = to_host(xp.any(X != 0, axis=0)), xp.astype(X, xp.float64)
-    tops = xp.max(xp.abs(X), axis=0)
+def unit_sized(X: Array, weights: Array | None, numbers: np.ndarray) -> tuple[Array, np.ndarray]:
+    """Copies whose squares neither overflow nor vanish, and the powers of two taken out. `numbers` name the samples."""
+    xp = backend_of(X).xp
+    is_nonzero, is_double, X = to_host(xp.any(X != 0, axis=0)), X.dtype == xp.float64, xp.astype(X, xp.float64)
     if not bool(xp.all(xp.isfinite(X))):
         host = to_host(X)
         column, row = np.argwhere(~np.isfinite(host.T))[0]
-        raise checks.non_finite(f"sample {chunk.first + picked[column]}", host[row, column], (int(row),))
-    if (lost := is_nonzero & (to_host(tops) < _LEAST_NORMAL) & (chunk.X.dtype != xp.float64)).any():
-        raise InputError(
-            f"sample {chunk.first + picked[np.argmax(lost)]} is too small for double precision; rescale it"
-        )
+        raise checks.non_finite(f"sample {numbers[column]}", host[row, column], (int(row),))
+    tops = xp.max(xp.abs(X), axis=0)
+    if not is_double and (lost := is_nonzero & (to_host(tops) < _LEAST_NORMAL)).any():
+        raise InputError(f"sample {numbers[np.argmax(lost)]} is too small for double precision; rescale it")
     scale = power_of_two(tops)
-    again = power_of_two(xp.max(xp.abs(scale_rows(X / scale, enclosure.weights)), axis=0))
-    unit, _ = enclose(enclosure.stage(enclosure.depth), X / scale / again, 0.0, math.inf)
-    exponents = np.frexp(to_host(scale))[1] + np.frexp(to_host(again))[1] - 2 + enclosure.exponent
+    again = power_of_two(xp.max(xp.abs(scale_rows(X / scale, weights)), axis=0))
+    return X / scale / again, np.frexp(to_host(scale))[1] + np.frexp(to_host(again))[1] - 2
+
+
+def _rescaled(enclosure: Enclosure, chunk: Chunk) -> Bounds:
+    """Bounds for states at the ends of the range, where squares overflow or vanish, from copies of unit size."""
+    backend = backend_of(chunk.X)
+    assert chunk.picked is not None
+    xp, (X, exponents) = backend.xp, unit_sized(chunk.gathered(), enclosure.weights, chunk.first + chunk.picked)
+    unit, _ = enclose(enclosure.stage(enclosure.depth), X, 0.0, math.inf)
+    is_nonzero, exponents = to_host(xp.any(X != 0, axis=0)), exponents + enclosure.exponent
     with np.errstate(over="ignore", under="ignore"):
         delta, lower, upper, rounding = (
             np.ldexp(to_host(v), exponents) for v in (unit.delta, unit.lower, unit.upper, unit.rounding)

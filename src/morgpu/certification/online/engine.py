@@ -12,6 +12,7 @@ from ...backend import HOST, Array, Backend, backend_of, is_array, to_host
 from ...backend.chunks import for_each_chunk, host_width, is_by_column
 from ...backend.selection import PAYS_SAMPLES, select
 from ...errors import InputError
+from ...integration.piecewise import Piecewise, for_samples
 from ...proof.blocks import blocked_stage
 from ...proof.enclosure import Enclosure, Stage
 from .chunk import Chunk, evaluate_chunk
@@ -35,11 +36,13 @@ class Request:
     workers_backend: str = "auto"  # what the workers of a cluster compute on
     proved: bool = True  # whether `total` will be
     samples: int = 0  # in the whole call, of which this may be a part
+    u: Piecewise | None = None
+    is_peak: bool = False
 
     @property
     def fields(self) -> tuple[str, ...]:
         extra = ("accepted", "tol") if self.rtol is not None else () if self.tol is None else ("accepted",)
-        return ("delta", "lower", "upper", "total", *extra)
+        return ("delta", "lower", "upper", "total", *extra, *(("output", "time") if self.is_peak else ()))
 
     @property
     def is_plain(self) -> bool:
@@ -48,7 +51,9 @@ class Request:
 
     def part(self, columns: slice) -> "Request":
         forced, tol = (v if v is None or isinstance(v, float) else v[columns] for v in (self.forced, self.tol))
-        return replace(self, forced=forced, tol=tol, first=self.first + columns.start)
+        return replace(
+            self, forced=forced, tol=tol, u=self.u and for_samples(self.u, columns), first=self.first + columns.start
+        )
 
 
 @dataclass
@@ -83,7 +88,16 @@ class Engine:
                 self._stages[key] = stage and stage.to(backend, self._on(backend, enclosure))
             return self._stages[key]
 
-    def _places(self, X: Any) -> tuple[Backend, Backend]:
+    def first_stage(self, backend: Backend, request: Request) -> tuple[Enclosure, Stage]:
+        """The error's enclosure on this back end, and the stage that a call of this size starts with."""
+        error = self._on(backend, self.error)
+        return error, self._blocked(backend, self.error, request, PRECISION) or error.stage(error.first_depth)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(e.rows.nbytes for e in (self.error, self.output, self.ceiling) if e is not None)
+
+    def places(self, X: Any) -> tuple[Backend, Backend]:
         """Where to compute, and where the results go. Samples on the host go to our device."""
         home, ours = backend_of(X), backend_of(self.error.rows)
         if self.is_automatic and home.is_numpy:
@@ -131,7 +145,7 @@ class Engine:
         return self._evaluate(self.output, X, Request(0.0, None, None))["upper"]
 
     def _evaluate(self, enclosure: Enclosure, X: Any, request: Request) -> dict[str, Array]:
-        backend, home = self._places(X)
+        backend, home = self.places(X)
         error, count = self._on(backend, enclosure), X.shape[1]
         if count == 1 and backend.is_numpy and isinstance(X, np.ndarray) and request.is_plain:
             limit = math.inf if request.tol is None else request.tol
@@ -151,7 +165,7 @@ class Engine:
         return results if home == backend else {name: home.asarray(v) for name, v in results.items()}
 
     def _screen(self, enclosure: Enclosure, X: Any, request: Request) -> Array:
-        backend, home = self._places(X)
+        backend, home = self.places(X)
         error, count = self._on(backend, enclosure), X.shape[1]
         stages = []
         if count >= 4 * PILOT and error.width * error.first_depth >= 20_000:
@@ -175,7 +189,10 @@ class Engine:
         for_each_chunk(X, work, backend, rows, "screening", merged=10)
         return home.asarray(accepted)
 
-    def to(self, backend: Backend) -> "Engine":
+    def to(self, backend: Backend | None) -> "Engine":
+        """With None, each call chooses."""
+        if backend is None:
+            return replace(self, is_automatic=True)
         output, ceiling = (e and self._on(backend, e) for e in (self.output, self.ceiling))
         return Engine(self._on(backend, self.error), output, ceiling)
 

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import uuid
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,13 @@ from ...backend import to_host
 from ...backend.selection import select
 from ...errors import InputError
 from .engine import Engine, Request
+from .tracing import KINDS, TraceEngine
 
 
 class Shipment:
     """An engine on its way to the workers. Each worker unpacks it once, onto its GPU if it has one."""
 
-    def __init__(self, engine: Engine, backend: str) -> None:
+    def __init__(self, engine: Engine | TraceEngine, backend: str) -> None:
         self._engine, self._backend, self._ready = engine, backend, False
         self._token = uuid.uuid4().hex
 
@@ -26,17 +26,14 @@ class Shipment:
         return self._token
 
     def __sizeof__(self) -> int:  # so that the scheduler knows what a move costs
-        return sum(
-            e.rows.nbytes for e in (self._engine.error, self._engine.output, self._engine.ceiling) if e is not None
-        )
+        return self._engine.nbytes
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Shipment, (self._engine.portable(True) if self._ready else self._engine, self._backend)
 
-    def engine(self) -> Engine:
+    def engine(self) -> Engine | TraceEngine:
         if not self._ready:
-            engine, is_automatic = self._engine, self._backend == "auto"
-            self._engine = replace(engine, is_automatic=True) if is_automatic else engine.to(select(self._backend))
+            self._engine = self._engine.to(None if self._backend == "auto" else select(self._backend))
             self._ready = True
         return self._engine
 
@@ -50,7 +47,7 @@ def _screen_block(shipment: Shipment, X: Any, request: Request) -> np.ndarray:
     return to_host(shipment.engine().screen(X, request))[None, :]
 
 
-def _blockwise(function: Any, engine: Engine, X: Any, request: Request, rows: int, dtype: type) -> Any:
+def _blockwise(function: Any, engine: Engine | TraceEngine, X: Any, request: Request, rows: int, dtype: type) -> Any:
     """One task for each block of columns. The engine is one key of the graph, which all of them share."""
     dask, da = (require(name, "dask", "a Dask array of samples") for name in ("dask", "dask.array"))
     from dask.highlevelgraph import HighLevelGraph
@@ -70,11 +67,11 @@ def _blockwise(function: Any, engine: Engine, X: Any, request: Request, rows: in
     return da.Array(graph, name, ((rows,), X.chunks[1]), meta=np.empty((0, 0), dtype))
 
 
-def evaluate(engine: Engine, X: Any, request: Request) -> dict[str, Any]:
+def evaluate(engine: Engine | TraceEngine, X: Any, request: Request) -> dict[str, Any]:
     names = request.fields
     table = _blockwise(_evaluate_block, engine, X, request, len(names), float)
-    return {name: table[i].astype(bool) if name == "accepted" else table[i] for i, name in enumerate(names)}
+    return {name: table[i].astype(KINDS.get(name, float)) for i, name in enumerate(names)}
 
 
-def screen(engine: Engine, X: Any, request: Request) -> Any:
+def screen(engine: Engine | TraceEngine, X: Any, request: Request) -> Any:
     return _blockwise(_screen_block, engine, X, request, 1, bool)[0]

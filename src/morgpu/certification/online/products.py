@@ -30,13 +30,22 @@ def enclose(
     if backend.is_numpy and stage.blocks is not None and picked is None:
         return interval(stage, *_by_stretches(stage, stage.blocks, X), forced, limit), None
     if backend.is_numpy:
-        products = _tiled(stage, X, picked, known)
-        return interval(stage, *products, forced, limit), products
+        found = _tiled(stage, X, picked, known)
+        return interval(stage, *found, forced, limit), found
     xp = backend.xp
     X = xp.astype(X if picked is None else xp.take(X, picked, axis=1), xp.float64, copy=False)
     if backend.name == "cupy":
         return kernel.enclose(stage, X, _product(stage, X), forced, limit), None
     return interval(stage, _product(stage, X), sample_squares(X, stage.weights), forced, limit), None
+
+
+def products(stage: Stage, X: Array) -> tuple[Array, Array]:
+    """stage.rows @ X, and the squared norms of the samples."""
+    backend = backend_of(X)
+    if backend.is_numpy:
+        return _tiled(stage, X, None, None) if stage.blocks is None else _by_stretches(stage, stage.blocks, X)
+    X = backend.xp.astype(X, backend.xp.float64, copy=False)
+    return _product(stage, X), sample_squares(X, stage.weights)
 
 
 @np.errstate(all="ignore")

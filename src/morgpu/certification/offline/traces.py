@@ -1,0 +1,127 @@
+"""The error and the output as functions of time, for known inputs and for peaks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ... import checks
+from ...backend import HOST
+from ...backend.linalg import power_of_two
+from ...equations.scaling import unscale_rows
+from ...errors import InputError
+from ...models import LTISystem, ReducedModel
+from ...models.dynamics import Dynamics
+from ...models.reduced import given_parts, provenance, with_provenance
+from ...models.system import with_output_units
+from ...proof.basis import empty_basis
+from ...proof.enclosure import Enclosure
+from ...proof.error_map import ResponseMap, error_map
+from ...proof.expansion import Expansion
+from ...proof.forced import StateSpace
+from ...proof.rounding import Ball, block
+from ...proof.trace import Trace, full_inputs, joint_pair, less_reduced, steepness
+from .alpha import as_given
+
+_UNCHECKED = "rounding left the inverse of the mass matrix, or that the model is proper, unverified"
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A trace, and the enclosure whose `lift` gives its first state. `takes_input` is false for an improper model."""
+
+    trace: Trace
+    enclosure: Enclosure
+    takes_input: bool
+
+    @property
+    def input_share(self) -> float:
+        """The allowance of the impulse response, as a share of its norm."""
+        return self.trace.input_allowance / max(float(np.linalg.norm(self.trace.F)), 1e-300)
+
+
+@dataclass(frozen=True)
+class Tracer:
+    """Makes both traces from one expansion. `scale` is None unless peaks are wanted."""
+
+    dynamics: Dynamics
+    full: Expansion
+    enclose: Callable[[ResponseMap], Enclosure]
+    scale: np.ndarray | None
+
+    def output(self, response: ResponseMap) -> Traced:
+        return self._traced(response, None, None)
+
+    def error(self, rom: ReducedModel, whole: ResponseMap) -> Traced:
+        """`whole` is the error map of the free part, which serves unless the forced part is another system."""
+        free, forced = given_parts(rom)
+        if forced is None or self.dynamics.form.B is None:
+            return self._traced(whole, self._state_space(free, with_input=False)[0], None)
+        second, D = self._state_space(forced, with_input=True)
+        if forced is free:
+            return self._traced(whole, second, D)
+        first, _ = self._state_space(free, with_input=False)
+        zeros = Ball(np.zeros((free.order, forced.order)))
+        A, C = block([[first.A, zeros], [zeros.T, second.A]]), block([[first.C, second.C]])
+        M, backend = unscale_rows(rom.state_map.T, self.dynamics.state_weights).T, self.dynamics.backend
+        M = backend.xp.concat([M, backend.zeros(forced.order, M.shape[1])])
+        joint = error_map(self.full.basis, self.dynamics.output_map(self.full), A, C, M)
+        return self._traced(joint, StateSpace(A, block([[first.B], [second.B]]), C), D)
+
+    def _state_space(self, part: LTISystem, *, with_input: bool) -> tuple[StateSpace, Ball]:
+        (given, form), inputs = as_given(part, self.dynamics.base), self.dynamics.form.B
+        B = Ball(np.zeros((part.order, inputs.mid.shape[1] if inputs else 0)))
+        B = given.enclose_input(form.B)[0] if with_input and form.B else B
+        return StateSpace(given.enclosure, B, form.C), form.feedthrough(B.mid)
+
+    def _traced(self, response: ResponseMap, reduced: StateSpace | None, reduced_D: Ball | None) -> Traced:
+        dynamics, full, comparison, enclosure = self.dynamics, self.full, response.comparison, self.enclose(response)
+        form, structure, is_checked = dynamics.form, dynamics.structure, True
+        S, G = joint_pair(full.basis, comparison.rest.basis if comparison else empty_basis(full.basis))
+        F, allowance, D = Ball(np.zeros((len(S.high), 0))), 0.0, form.feedthrough(G.mid)
+        if form.B is not None:
+            B, is_checked = structure.enclose_input(form.B.to(dynamics.backend))
+            F, allowance = full_inputs(full, B)
+            if comparison and reduced:
+                F, allowance = less_reduced(F, allowance, comparison, reduced.B)
+            D, is_checked = D - reduced_D if reduced_D else D, is_checked and form.is_proper is not None
+        steep = 1.0
+        if self.scale is not None and dynamics.base.dt is None:
+            speed, is_bounded = structure.speed()
+            own = 0.0
+            if comparison and reduced:
+                own = reduced.A.scaled(comparison.weights[:, None] / comparison.weights).norm()
+            least = max(math.ldexp(enclosure.allowance, enclosure.exponent), 1e-300)
+            steep, is_checked = steepness(G, full, speed, least, own), is_checked and is_bounded
+        scale, base = np.ones(len(G.mid)) if self.scale is None else self.scale, dynamics.base
+        assumption = "" if is_checked else _UNCHECKED
+        trace = Trace(S, G, F.mid, D, allowance + F.error(), steep, scale, base.dt, base.rate, assumption)
+        return Traced(trace, enclosure, form.is_proper is not False)
+
+
+def output_scale(norm: str, weights: object, outputs: int) -> np.ndarray | None:
+    """The checked weights of the outputs for the peak norm, and None for the L2 norm."""
+    if not isinstance(norm, str) or norm not in ("l2", "peak"):
+        raise InputError(f"norm is {norm!r}, but must be 'l2' or 'peak'")
+    if norm == "l2":
+        if weights is not None:
+            raise InputError("output_weights are for norm='peak'; for the L2 norm, scale the rows of C and D")
+        return None
+    scale = np.ones(outputs) if weights is None else checks.dense("output_weights", weights, HOST, copy=True)
+    if scale.shape != (outputs,) or not ((scale > 1e-100) & (scale < 1e100)).all():
+        raise InputError(f"output_weights must be {outputs} positive numbers, one for each output")
+    return np.asarray(scale)
+
+
+def exact_units(scale: np.ndarray | None) -> np.ndarray | None:
+    """Powers of two that bring the outputs to like sizes; None where they are that already."""
+    units = None if scale is None else power_of_two(scale / scale.max())
+    return None if units is None or units.min() > 0.1 else units
+
+
+def reduced_in_units(rom: ReducedModel, units: np.ndarray) -> ReducedModel:
+    free, forced = given_parts(rom)
+    first = with_output_units(free, units)
+    second = first if forced is free else forced and with_output_units(forced, units)
+    return with_provenance(ReducedModel(first, second, rom.state_map, info=rom.info), provenance(rom).training, None)
