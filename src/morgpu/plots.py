@@ -89,7 +89,7 @@ def certificate(result: Any, *, ax: Any = None) -> Any:
     """The distribution of Δ against the tolerance; of Δ over it, where each sample has its own."""
     ax, delta = _axes(ax), to_host(result.delta).ravel()
     tol, label = None if result.tol is None else to_host(result.tol), r"error $\Delta$"
-    label = label if result.time is None else "peak error"
+    label = label if getattr(result, "time", None) is None else "peak error"
     if tol is not None and tol.ndim:
         with np.errstate(all="ignore"):
             delta, tol, label = delta / tol, np.array(1.0), f"{label} over the sample's tolerance"

@@ -7,6 +7,7 @@ import pytest
 from conftest import ROOT, need
 from oracles import assert_encloses, hammarling_errors, transfer
 from small_model import A, B, C, X
+from traces import l2_error, peak_error
 
 import morgpu
 from morgpu import (
@@ -57,6 +58,19 @@ def test_a_version_1_file_opens_and_is_still_right():
     assert rom.alpha == pytest.approx(again.alpha)
     np.testing.assert_allclose(transfer(rom.forced, 3j), transfer(again.forced, 3j))
     np.testing.assert_allclose(rom.info.hankel_singular_values[:6], again.info.hankel_singular_values[:6])
+
+
+def test_version_2_files_keep_opening():
+    """The fixtures hold a split model on [0, 1], in each norm."""
+    fom, x0 = LTISystem(np.eye(6, k=1) - np.diag(np.arange(1.0, 7)), np.ones(6), np.eye(6)[::3]), np.arange(6.0)
+    certifier, u = load_certifier(ROOT / "tests/fixtures/certifier-v2.npz"), morgpu.PiecewiseConstant([0, 0.5], [30])
+    result, truth = certifier.evaluate(x0, u=u, rtol=0.1), peak_error(fom, certifier.rom, x0, u, 1.0, [1, 50])
+    assert (certifier.norm, certifier.horizon, certifier.rom.order, result.is_bound) == ("peak", 1, 3, True)
+    assert 0.99 * truth <= result.lower <= truth <= result.upper <= 1.01 * truth
+    plain = load_certifier(ROOT / "tests/fixtures/certifier-v2-l2.npz")
+    assert_encloses(plain.evaluate(x0, u=u), l2_error(fom, plain.rom, x0, u, 1.0), width=1e-6)
+    assert_encloses(plain.evaluate(x0, rtol=0.1), l2_error(fom, plain.rom, x0, None, 1.0), width=1e-6)
+    assert plain.evaluate(x0, input_norm=1).total_is_bound
 
 
 def test_damaged_foreign_and_newer_certifiers(tmp_path, rng):

@@ -72,6 +72,41 @@ def test_peak_of_two_exponentials_has_its_closed_form():
     assert result.time == pytest.approx(np.log(1.5), rel=0.02)
 
 
+@pytest.mark.parametrize(("dt", "horizon"), [(None, 20), (None, None), (1, 20)])
+def test_a_sample_that_ends_early_leaves_the_clock_of_the_others_alone(dt, horizon):
+    poles = np.array([-1, -0.01, -0.02, -5])
+    fom = LTISystem(np.diag(np.exp(poles) if dt else poles), None, [1, 1, -1, 1], dt=dt)
+    certifier = Certifier(fom, ReducedModel.from_projection(fom, [1, 0, 0, 0]), norm="peak", horizon=horizon)
+    result, time = certifier.evaluate([[0, 0], [1, 0], [1, 0], [0, 1]]), horizon - (dt or 0) if horizon else 69.3147
+    holds(result, np.array([np.exp(-0.01 * time) - np.exp(-0.02 * time), 1]), 0.005, 1e-9)
+    assert result.time[0] == pytest.approx(time, rel=3e-3)
+
+
+@pytest.mark.parametrize("norm", NORMS)
+def test_a_short_pulse_in_a_long_time(norm):
+    fom = LTISystem(np.diag([-1.0, -2.0]), [1, 1], [1, 1])
+    rom, u = ReducedModel.from_projection(fom, [1, 0]), PiecewiseLinear([0, 1e-3, 2e-3], [0, 1, 0])
+    truth = (l2_error if norm == "l2" else peak_error)(fom, rom, np.zeros(2), u)
+    holds(Certifier(fom, rom, horizon=1e6, norm=norm).evaluate([0, 0], u=u), truth, 0.005, 1e-6)
+    with pytest.raises(InputError, match="time scales"):
+        Certifier(fom, rom, norm=norm).evaluate([0, 0], u=PiecewiseConstant([0, 1e70], [1]))
+
+
+def test_a_late_discrete_pulse_is_reached_in_a_few_steps():
+    fom = LTISystem(np.diag([0.9, 0.5]), [1, 1], [1, 1], dt=1)
+    certifier = Certifier(fom, ReducedModel.from_projection(fom, [1, 0]), norm="peak")
+    holds(certifier.evaluate([0, 1], u=PiecewiseConstant([1e9, 1e9 + 2], [1])), 1.5, 1e-6)
+    with pytest.raises(InputError, match="step by step"):
+        certifier.evaluate([0, 1], u=PiecewiseConstant([0, 1e9], [1]))
+
+
+@pytest.mark.parametrize(("norm", "truth"), [("l2", 6), ("peak", 3)])
+def test_a_model_whose_states_reach_no_output(norm, truth):
+    fom = LTISystem(np.diag([-1.0, -2.0]), [1, 1], [0, 0], [[3]])
+    certifier = Certifier(fom, ReducedModel(LTISystem([[-1]], None, [0]), None, [[1, 0]]), norm=norm)
+    holds(certifier.evaluate([1, 1], u=PiecewiseConstant([0, 4], [1])), truth, 0.005)
+
+
 @pytest.fixture(scope="module")
 def pair():
     rng = np.random.default_rng(3)

@@ -26,7 +26,7 @@ def compile_for_cpu(source, name, sanitizer, folder):
         "-O1",
         "-g",
         "-pthread",
-        *[f"-fsanitize={sanitizer}", "-fno-sanitize-recover=all"] * bool(sanitizer),
+        *([f"-fsanitize={sanitizer}", "-fno-sanitize-recover=all"] if sanitizer else ["-DFIBRES", "-U_FORTIFY_SOURCE"]),
     ]
     subprocess.run(["g++", *flags, "-include", HEADER, file, "-o", program], check=True)
     # The sanitizers' fixed memory layout can collide with a randomised one.

@@ -1,10 +1,12 @@
 // Runs unchanged CUDA source on the CPU, with one thread for each thread of a block.
 // The barrier uses a mutex and a condition variable, whose ordering ThreadSanitizer understands.
+// With FIBRES the threads take turns on one core instead, which is far faster and finds no race.
 #include <cmath>
 #include <condition_variable>
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
+#include <functional>
 #include <mutex>
 #include <thread>
 #include <utility>
@@ -16,6 +18,50 @@
 
 struct Index { unsigned x; };
 static thread_local Index threadIdx, blockIdx;
+
+#ifdef FIBRES
+#include <setjmp.h>
+#include <ucontext.h>
+
+struct Fibre { ucontext_t start; jmp_buf place; bool is_started; Index thread, block; };
+static std::vector<Fibre> fibres;
+static size_t running;
+static jmp_buf finished;
+static std::function<void(unsigned)> job;
+
+inline void resume(size_t next) {
+    Fibre& fibre = fibres[running = next];
+    threadIdx = fibre.thread, blockIdx = fibre.block;
+    if (fibre.is_started) _longjmp(fibre.place, 1);
+    fibre.is_started = true;
+    setcontext(&fibre.start);
+}
+
+struct Barrier {
+    long threads = 0;
+
+    __attribute__((noinline)) void wait() {
+        fibres[running].thread = threadIdx, fibres[running].block = blockIdx;
+        if (!_setjmp(fibres[running].place)) resume((running + 1) % fibres.size());
+    }
+};
+
+// A job ends with a barrier, so all are done when the first returns.
+inline void run_threads(long threads, std::function<void(unsigned)> work) {
+    job = work, fibres.resize(threads);
+    for (auto& fibre : fibres) {
+        getcontext(&fibre.start);
+        fibre.start.uc_stack = {malloc(1 << 16), 0, 1 << 16};
+        makecontext(&fibre.start, [] { job(running), _longjmp(finished, 1); }, 0);
+    }
+    if (!_setjmp(finished)) resume(0);
+}
+#else
+inline void run_threads(long threads, std::function<void(unsigned)> work) {
+    std::vector<std::thread> pool;
+    for (unsigned t = 0; t < threads; ++t) pool.emplace_back(work, t);
+    for (auto& thread : pool) thread.join();
+}
 
 struct Barrier {
     std::mutex mutex;
@@ -33,6 +79,7 @@ struct Barrier {
         }
     }
 };
+#endif
 static Barrier in_block, between_blocks;
 inline void __syncthreads() { in_block.wait(); }
 
@@ -79,16 +126,13 @@ template <class... T> int serve(void (*kernel)(T...)) {
     if (arguments.size() != sizeof...(T)) return fprintf(stderr, "wrong number of arguments\n"), 4;
     for (auto& a : arguments) a = read_argument();
     in_block.threads = between_blocks.threads = threads;
-    std::vector<std::thread> pool;
-    for (unsigned t = 0; t < threads; ++t)
-        pool.emplace_back([&, t] {
-            for (unsigned b = 0; b < blocks; ++b) {
-                threadIdx.x = t, blockIdx.x = b;
-                call(kernel, arguments, std::index_sequence_for<T...>());
-                between_blocks.wait();  // the next block reuses the shared memory
-            }
-        });
-    for (auto& thread : pool) thread.join();
+    run_threads(threads, [&](unsigned t) {
+        for (unsigned b = 0; b < blocks; ++b) {
+            threadIdx.x = t, blockIdx.x = b;
+            call(kernel, arguments, std::index_sequence_for<T...>());
+            between_blocks.wait();  // the next block reuses the shared memory
+        }
+    });
     for (auto& a : arguments)
         if (a.kind == 'p') fwrite(a.buffer, 1, a.size, stdout), free(a.buffer);
     return 0;

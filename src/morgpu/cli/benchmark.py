@@ -1,15 +1,19 @@
 """`morgpu bench`: each stage on each back end, checked against NumPy and set beside the machine's limits."""
 
 import json
+import os
 import platform
 import statistics
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .. import examples
 from .._files import atomic_write
@@ -17,13 +21,13 @@ from .._progress import stage
 from ..backend import HOST, Array, Backend, to_host
 from ..backend.linalg import column_squares
 from ..backend.selection import select, survey, synchronise
-from ..certification import Certifier
+from ..certification import Certificate, Certifier
 from ..certification.certifier import judge_of
 from ..equations.sylvester import solve_sylvester
 from ..errors import BackendError
 from ..models import LTISystem
 from ..reduction import reduce
-from ..simulation import simulate
+from ..simulation import PiecewiseConstant, simulate
 from ..structures.lyapunov import solve_lyapunov
 from . import arguments
 from .report import Report
@@ -86,6 +90,36 @@ class Workload:
             )
         t = np.linspace(0, 0.2, 200)
         yield Stage(f"simulate, {samples}", lambda: simulate(rom, t, x0=X), lambda trajectory: trajectory.y[::20, ...])
+        tol = 1.5 * float(np.median(to_host(certifier.evaluate(X[:, :64]).delta)))
+        yield Stage(
+            f"screen, {samples}", lambda: certifier.screen(X, tol), lambda a: to_host(a).sum(keepdims=True) + 1.0
+        )
+        for name, (matrices, options) in self._kinds().items():
+            yield Stage(f"{name} model, certified", partial(_certified, backend, matrices, options), lambda r: r.delta)
+        heated = LTISystem(example.system.A, np.ones(fom.order), backend.asarray(example.system.C))
+        rom, u = reduce(heated, "bt", order=8), PiecewiseConstant(np.linspace(0, 1, 11), np.arange(10.0))
+        for name, norm in (("known input", "l2"), ("peak", "peak")):
+            follow = partial(Certifier(heated, rom, norm=norm).evaluate, X, u=u)
+            yield Stage(f"{name}, {samples}", follow, lambda r: r.delta)
+
+    def _kinds(self) -> dict[str, tuple[tuple[Any, ...], dict[str, float]]]:
+        """A, B, C, D and E of a model of each kind, and its horizon or sampling time."""
+        n, chain = self.dense, examples.mass_spring_damper(self.dense)
+        rod, ones = sp.diags_array([1.0, -2.5, 1.0], offsets=[-1, 0, 1], shape=(4 * n, 4 * n)), np.ones((1, 4 * n))
+        return {
+            "second-order": ((chain.A, chain.B, chain.C, None, chain.E), {}),
+            "descriptor": ((rod, None, ones, None, sp.diags_array(np.sign(np.arange(4.0 * n) % 3))), {}),
+            "discrete": ((self.A / 3, None, self.C[:1], None, None), {"dt": 1.0}),
+            "unstable": ((self.A + np.eye(n), None, self.C[:1], None, None), {"horizon": 2.0}),
+        }
+
+
+def _certified(backend: Backend, matrices: tuple[Any, ...], options: dict[str, float]) -> Certificate:
+    fom, horizon = LTISystem(*matrices, dt=options.get("dt")).to(backend), options.get("horizon")
+    X = backend.asarray(np.random.default_rng(0).standard_normal((fom.order, 8)))
+    return Certifier(fom, reduce(fom, "bt-aug", order=2, initial_states=X, horizon=horizon), horizon=horizon).evaluate(
+        X
+    )
 
 
 def _timed(run: Callable[[], Any], backend: Backend) -> tuple[float, Any]:
@@ -119,7 +153,7 @@ def _measure(workload: Workload, backend: Backend, reference: dict[str, np.ndarr
                         f"{step.name}: {backend.name} differs from NumPy by {row['difference_from_numpy']:.1e}"
                     )
             rows.append(row)
-            progress(len(rows) / 11)
+            progress(len(rows) / 18)
     return rows
 
 
@@ -142,7 +176,9 @@ def bench(args: Namespace) -> Report:
     chosen = [select(args.backend)] if args.backend else [s.backend for s in statuses if s.backend]
     workload, reference = Workload(args.quick), dict[str, np.ndarray]()
     rows = [row for backend in dict.fromkeys([HOST, *chosen]) for row in _measure(workload, backend, reference)]
-    facts = {"machine": platform.machine(), "backends": {s.name: s.detail for s in statuses}, "stages": rows}
+    versions = {name: version(name) for name in ("morgpu", "numpy", "scipy")} | {"python": platform.python_version()}
+    facts: dict[str, Any] = {"machine": platform.machine(), "cores": os.cpu_count(), "versions": versions}
+    facts |= {"backends": {s.name: s.detail for s in statuses}, "stages": rows}
     header = f"{'':<7}{'stage':<36}{'seconds':>9}{'GFLOP/s (of limit)':>20}{'GB/s (of limit)':>17}{'vs NumPy':>11}"
     report = Report([header, *map(_line, rows), "", *(f"{s.name}: {s.detail}" for s in statuses)], facts)
     if args.out:

@@ -46,6 +46,7 @@ class Tally:
         self._accepted: list[np.ndarray] = []
         self._tol: list[np.ndarray] = []
         self._worst, self._proof, self.count = (-1.0, 0), (True, True), 0
+        self._time: Any = None
 
     def add(self, result: Certificate) -> None:
         total = to_host(result.total)
@@ -55,6 +56,7 @@ class Tally:
         if result.accepted is not None:
             self._accepted.append(to_host(result.accepted))
             self._tol.append(to_host(result.tol))
+        self._time = result.time  # any, to show that these are peaks
         self._proof = result.is_bound, self._proof[1] and result.total_is_bound
         self.count += len(total)
 
@@ -66,7 +68,11 @@ class Tally:
         if self.count:
             quantiles = np.quantile(np.concatenate(self._delta), [0, 0.5, 1]).tolist()
             facts = dict(zip(("min", "median", "max"), quantiles, strict=True))
-            report.add("L2 error", "least {:.3e}, median {:.3e}, largest {:.3e}".format(*quantiles), delta=facts)
+            report.add(
+                "L2 error" if self._time is None else "peak error",
+                "least {:.3e}, median {:.3e}, largest {:.3e}".format(*quantiles),
+                delta=facts,
+            )
             bound, sample = self._worst
             report.add(
                 "worst",
@@ -89,5 +95,5 @@ class Tally:
         if path is not None:
             accepted = np.concatenate(self._accepted) if self._accepted else None
             tol = None if accepted is None else np.concatenate(self._tol) if self._tol[0].ndim else self._tol[0]
-            result = SimpleNamespace(delta=np.concatenate(self._delta), accepted=accepted, tol=tol)
+            result = SimpleNamespace(delta=np.concatenate(self._delta), accepted=accepted, tol=tol, time=self._time)
             plots.save(plots.certificate(result, ax=plots.detached_axes()), path)

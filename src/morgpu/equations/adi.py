@@ -30,6 +30,7 @@ from .sparse import SparsePencil
 
 MAX_STEPS = 1500
 _REQUIRED = 1e-7  # of ‖R‖, so 1e-14 of the Lyapunov residual; less than this is a failure
+_GROWN = 1e12
 _PATIENCE = 300  # steps without halving the residual
 _REFINEMENTS = 10
 _WORTH_THREADS = 30_000  # entries of the residual
@@ -136,7 +137,7 @@ class Adi:
                 best = (relative, self._count) if relative < best[0] / 2 else best
                 required_at = required_at or (self._count if relative < _REQUIRED else 0)
                 patience = _PATIENCE if relative > self._tolerance else _PATIENCE // 5
-                stuck = self._count >= MAX_STEPS or self._count - best[1] > patience or relative > 1e12
+                stuck = self._count >= MAX_STEPS or self._count - best[1] > patience or relative > _GROWN
                 if required_at and (stuck or self._count > 2.5 * required_at + 20):
                     break
                 if stuck:
@@ -303,6 +304,12 @@ class Adi:
         """Raise the instability if there is one; else return the error for a run that is too slow."""
         guesses = np.linalg.eigvals(self._projection()[0])
         self._pencil.find_instability(guesses if suspect is None else np.append(guesses, suspect))
+        if self.residual > _GROWN * self._start:
+            return SlowAdiError(
+                f"the states of {self._pencil.name} grow by {self.residual / self._start:.0e} in {self._count} ADI "
+                "steps, though no unstable pole was found: it is unstable, or too far from normal for double "
+                'precision; try solver="dense"'
+            )
         return SlowAdiError(
             f"ADI did not converge for {self._pencil.name}: after {self._count} steps the relative residual is "
             f"{(self.residual / self._start) ** 2:.1e}; its Gramian has no low rank, as with many lightly damped "

@@ -34,6 +34,10 @@ class Decay(Protocol):
     def l2(self) -> float:
         """κ with (∫‖d ∘ x‖² dt)^½ ≤ κ ‖x0‖."""
 
+    @property
+    def peak_ratio(self) -> float:
+        """‖d ∘ x‖ never exceeds this times any of the bounds on its L2 norm; infinite where that is not known."""
+
     def l1(self, good_enough: float) -> Allowance:
         """A bound on ∫‖x‖ dt, on which no effort is spent once it is below `good_enough` ‖x0‖."""
 
@@ -44,7 +48,7 @@ class Decay(Protocol):
 class UniformDecay:
     """All that follows from κ alone."""
 
-    weights = None
+    weights, peak_ratio = None, math.inf
 
     def __init__(self, l2: float, proved: bool) -> None:
         self.l2, self.proved = l2, proved
@@ -59,7 +63,7 @@ class UniformDecay:
 class DenseDecay:
     """Proved bounds for every member of the ball A. `sign` belongs to its midpoint."""
 
-    proved, weights = True, None
+    proved, weights, peak_ratio = True, None, math.inf
 
     def __init__(self, A: Ball, sign: LyapunovSolver, name: str) -> None:
         self._A, self._sign, self._name = A, sign, name

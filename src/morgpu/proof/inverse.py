@@ -108,3 +108,12 @@ class SparseInverse:
 
     def dominating(self, weights: np.ndarray) -> np.ndarray:
         return np.asarray((weights * self._columns).max() * self._norm * self._rows)
+
+
+def quotient_norm(E: SparseBall | None, A: SparseBall) -> tuple[float, bool]:
+    """A bound on ‖E⁻¹A‖, and whether it is proved."""
+    if E is None:
+        return SAFETY * norm_bound(A.magnitude()), True
+    inverse = SparseInverse(E, "E")
+    sizes = sp.diags_array(inverse.dominating(np.ones(A.mid.shape[0])))
+    return SAFETY * norm_bound(sp.csr_array(sizes @ A.magnitude())), inverse.proved

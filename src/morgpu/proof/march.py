@@ -25,6 +25,13 @@ class Pieces(NamedTuple):
         """For each piece, whether any column has an input there."""
         return np.asarray(self.values.any(axis=(1, 2)) | self.slopes.any(axis=(1, 2)))
 
+    def split(self) -> tuple["Pieces", Fraction]:
+        """The pieces up to the last with an input, and the length of the others."""
+        count = int(np.flatnonzero(self.driven()).max(initial=-1)) + 1
+        return Pieces(self.lengths[:count], self.values[:count], self.slopes[:count]), sum(
+            self.lengths[count:], Fraction(0)
+        )
+
     def norms(self) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on the L1 and the L2 norm of each column."""
         lengths = np.array([float(length) for length in self.lengths])
@@ -37,9 +44,9 @@ class March:
     """Columns of states, each within `drift` of its exact value. The samples are the columns, or those times `mix`."""
 
     def __init__(self, ladder: Ladder, start: np.ndarray, mix: np.ndarray | None = None) -> None:
-        self.ladder, self.w, self.mix = ladder, start, mix
+        self.w, self.mix = start, mix
         self.drift, self._weights = np.zeros(start.shape[1]), None if mix is None else np.abs(mix)
-        self.begin(*np.zeros((2, ladder.inputs, 1)))
+        self.coast(ladder)
 
     def begin(self, value: np.ndarray, slope: np.ndarray) -> None:
         """Start a piece of the input."""
@@ -47,6 +54,11 @@ class March:
         self._value, self._slope = (np.broadcast_to(sigma * M[: shape[0]], shape) for M in (value, slope))
         self._input_size = _norms(self._value) + 2 * self.ladder.tau * _norms(self._slope)
         self.offset = Fraction(0)
+
+    def coast(self, ladder: Ladder) -> None:
+        """Go on without input, on this ladder."""
+        self.ladder = ladder
+        self.begin(*np.zeros((2, ladder.inputs, 1)))
 
     def state(self) -> tuple[np.ndarray, np.ndarray]:
         """z, and a bound on the norm of its columns to which their rounding is relative."""
@@ -95,10 +107,11 @@ class March:
         return self.norms(self.gram(M), len(M))[1]
 
     def keep(self, samples: np.ndarray) -> None:
-        """Go on with these samples alone, and without input."""
+        """Go on with these samples alone."""
         if self.mix is None:
             self.w, self.drift = self.w[:, samples], self.drift[samples]
-            self.begin(*np.zeros((2, self.ladder.inputs, 1)))
+            self._value, self._slope = self._value[:, samples], self._slope[:, samples]
+            self._input_size = self._input_size[samples]
         else:
             self.mix = self.mix[:, samples]
             self._weights = np.abs(self.mix)
@@ -126,16 +139,22 @@ def _joined(ladder: Ladder, length: Fraction) -> Rung:
     return Rung.of(length, march.w, float(np.linalg.norm(march.drift)), span)
 
 
-def l2_norms(march: March, pieces: Pieces, *, for_ever: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds from both sides on the norm of the output over the pieces; `for_ever` adds all that follows."""
+def l2_norms(march: March, pieces: Pieces, rest: Fraction | None, later: Ladder) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds from both sides on the norm of the output over the pieces, and then for `rest` on the `later` ladder."""
     repeats = Counter(length // march.ladder.first for length in pieces.lengths)
+
+    def rungs() -> Iterator[Rung]:
+        for length, value, slope in zip(*pieces, strict=True):
+            march.begin(value, slope)
+            yield from march.rungs(length, repeats[length // march.ladder.first])
+        march.coast(later)
+        yield from march.rungs(rest or Fraction(0))
+
     gram, rows, errors = march.gram(march.w[:0]), 0, np.zeros(march.w.shape[1])
-    for length, value, slope in zip(*pieces, strict=True):
-        march.begin(value, slope)
-        for rung in march.rungs(length, repeats[length // march.ladder.first]):
-            z, error = march.step(rung)
-            gram, rows, errors = gram + march.gram(rung.rows @ z), rows + len(rung.rows) + 1, np.hypot(errors, error)
-    if for_ever:  # the basis is orthonormal
+    for rung in rungs():
+        z, error = march.step(rung)
+        gram, rows, errors = gram + march.gram(rung.rows @ z), rows + len(rung.rows) + 1, np.hypot(errors, error)
+    if rest is None:  # for ever; the basis is orthonormal
         gram, rows, errors = gram + march.gram(march.w), rows + len(march.w), np.hypot(errors, march.drift)
     (low, high), error = march.norms(gram, rows), SAFETY * march.spread(errors)
     return np.maximum(low - error, 0.0), high + error

@@ -1,7 +1,6 @@
 """The largest absolute output of a trace, at any time (Lemma 33)."""
 
 import math
-from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
@@ -29,24 +28,30 @@ class Peaks:
         self.output = np.zeros(count, dtype=int)
         self._open, self._start, self._panels, self._first_level = np.arange(count), Fraction(0), 0, 0
 
-    def follow(self, pieces: Pieces, free_ladder: Callable[[], Ladder] | None) -> None:
-        """Through the pieces; and with a `free_ladder`, for ever after."""
-        march, driven = self._march, np.flatnonzero(pieces.driven())
-        count = int(driven[-1]) + 1 if len(driven) else 0
-        for i in range(count):
-            march.begin(pieces.values[i], pieces.slopes[i])
-            self._piece(pieces.lengths[i], is_free=False)
-        if free_ladder is not None:
-            march.ladder, self._first_level = free_ladder(), 0
-        march.begin(*np.zeros((2, march.ladder.inputs, 1)))
-        self._piece(None if free_ladder else sum(pieces.lengths[count:], Fraction(0)), is_free=True)
+    def follow(self, pieces: Pieces, rest: Fraction | None, later: Ladder) -> None:
+        """Through the pieces, and then for `rest`, or for ever, on the `later` ladder."""
+        march = self._march
+        for length, value, slope, is_driven in zip(*pieces, pieces.driven(), strict=True):
+            march.begin(value, slope)
+            self._piece(length, is_free=not is_driven, is_last=False)
+            self._start += length
+        self._first_level *= later is march.ladder
+        march.coast(later)
+        self._piece(rest, is_free=True, is_last=True)
 
-    def _piece(self, length: Fraction | None, *, is_free: bool) -> None:
+    def _piece(self, length: Fraction | None, *, is_free: bool, is_last: bool) -> None:
         march, ladder, level, done = self._march, self._march.ladder, self._first_level, 0
         while (left := None if length is None else length - march.offset) is None or left > 0:
             is_late = done >= _MOST_PANELS or (ladder.trace.dt is None and level >= ladder.highest_panel)
-            if is_free and (done % 4 == 0 or is_late) and self._close_finished(left, everything=is_late):
-                return
+            if is_free and (done % 4 == 0 or is_late):
+                finished = self._finished(left, everything=is_late)
+                if finished.all():
+                    for part in () if is_last or left is None else march.rungs(left):
+                        march.step(part)
+                    return
+                if is_last and finished.any():
+                    self._open = self._open[~finished]
+                    march.keep(~finished)
             covering = ladder.highest_panel if left is None else (math.ceil(left / ladder.first) - 1).bit_length()
             level, excess = self._panel(min(level, covering, ladder.highest_panel), left)
             rung, self._first_level = ladder.rung(level), self._first_level if done else level + 1
@@ -54,7 +59,6 @@ class Peaks:
                 march.step(part)
             done, self._panels = done + 1, self._panels + 1
             level += 2 if excess < 1e-7 else excess < 0.02 or done % 4 == 0
-        self._start += length or 0
 
     def _panel(self, level: int, left: Fraction | None) -> tuple[int, float]:
         """Measure the longest panel up to `level` that misses little. Return its level and the share that it misses."""
@@ -107,8 +111,8 @@ class Peaks:
         self.output[which[best]] = outputs[best]
         self.time[which[best]] = float(self._start + self._march.offset) + times[best]
 
-    def _close_finished(self, left: Fraction | None, *, everything: bool) -> bool:
-        """Without input ‖y‖² ≤ 2 ‖y‖₂ ‖ẏ‖₂ ≤ 2 ‖w‖ ‖Sw‖. Drop the samples for which that is below their peak."""
+    def _finished(self, left: Fraction | None, *, everything: bool) -> np.ndarray:
+        """Without input ‖y‖² ≤ 2 ‖y‖₂ ‖ẏ‖₂ ≤ 2 ‖w‖ ‖Sw‖. Which samples have that below their peak?"""
         march, trace, which = self._march, self._march.ladder.trace, self._open
         size = march.size(march.w)
         later = trace.output_size * size
@@ -118,7 +122,4 @@ class Peaks:
         growth, drift = SAFETY * trace.growth(float(left or 0)), trace.output_size * march.spread(march.drift)
         finished = everything | (growth * later <= self.upper[which] + self._slack[which] / 4 + growth * drift)
         self.upper[which[finished]] = np.maximum(self.upper[which], growth * (later + drift))[finished]
-        if finished.any():
-            self._open = which[~finished]
-            march.keep(~finished)
-        return not len(self._open)
+        return np.asarray(finished)

@@ -30,12 +30,20 @@ class EnergyDecay:
     proved = True
 
     def __init__(
-        self, P: SparseBall, rate: float, weights: np.ndarray, backend: Backend, T: list[Any], extra: float
+        self,
+        P: SparseBall,
+        rate: float,
+        weights: np.ndarray,
+        backend: Backend,
+        T: list[Any],
+        extra: float,
+        least: np.ndarray,
     ) -> None:
-        """xᵀPx is xᵀTᵀE x for the sum of the terms `T`, and at most `extra` ‖x‖² more."""
+        """xᵀPx is xᵀTᵀE x for the sum of the terms `T`, and at most `extra` ‖x‖² more. P ≥ diag(least)."""
         self._P, self._rate, self._weights, self._T, self._extra = P, rate, weights, T, extra
         self.weights = None if (weights == 1).all() else backend.asarray(weights)
         self.l2 = SAFETY * math.sqrt(norm_bound(abs(P.mid) + P.radius)) / math.sqrt(rate)
+        self.peak_ratio = SAFETY * math.sqrt(rate) * float((weights / np.sqrt(least)).max())
 
     def by_energy(self) -> EnergyAllowance:
         """The sharper bound on (∫‖weights ∘ x‖² dt)^½ that `l2` comes from."""
@@ -77,7 +85,7 @@ def energy_decay(A: SparseBall, E: SparseBall, energy: Energy, backend: Backend)
         weights = np.ldexp(1.0, np.frexp(np.sqrt(least / least.min()))[1] - 1)  # the powers of two below
         weights = weights if weights.max() > _EVEN else np.ones_like(weights)
         rate, extra = (1 - loss) * float(least.min()) / SAFETY, tau and tau * norm_bound(Q.magnitude())
-        decay = EnergyDecay(P, rate, weights, backend, energy.terms, extra)
+        decay = EnergyDecay(P, rate, weights, backend, energy.terms, extra, least_stored)
     return decay if 0 < decay.l2 < math.inf else None
 
 

@@ -49,6 +49,10 @@ class Trace:
         """A bound on the growth of a state over this time, which counts steps if there is a `dt`."""
         return amplification(length * (self.rate if self.dt is None else math.log(self.radius)))
 
+    def allowance_factor(self, length: float) -> float:
+        """What undoing the damping does to a sum of allowances, with the rounding of that sum."""
+        return SAFETY * self.growth(length)
+
     @cached_property
     def output_size(self) -> float:
         """A bound on every scaled output of a unit state."""
@@ -72,7 +76,7 @@ class Trace:
             impulse = math.sqrt(2) * impulse + self.D.norm()
         elif self.D.magnitude().any():
             return math.inf
-        return SAFETY * self.growth(length) * impulse * float(self.scale.max())
+        return self.allowance_factor(length) * impulse * float(self.scale.max())
 
 
 def joint_pair(basis: Basis, second: DenseBasis) -> tuple[Extended, Ball]:
@@ -102,5 +106,5 @@ def less_reduced(F: Ball, allowance: float, reduced: Comparison, B: Ball) -> tup
 def steepness(G: Ball, full: Expansion, speed: float, least: float, reduced_speed: float) -> float:
     """For an enclosure whose allowance is at least `least` ‖x0‖. The speeds bound ‖A‖ and ‖Â‖."""
     worst = full.allowance.worst() + (full.energy.worst if full.energy else 0.0)
-    direct = math.sqrt(2 * speed * worst / least) if worst else 0.0
+    direct = min(math.sqrt(2 * speed * worst / least), full.decay.peak_ratio) if worst else 0.0
     return SAFETY * (3 * (spectral_norm(G.mid) + G.error()) + direct + math.sqrt(2 * reduced_speed))

@@ -16,16 +16,15 @@ from ..checks import check_range
 from ..equations.adi import Adi, SlowAdiError
 from ..equations.energy import Energy, energies
 from ..equations.sparse import DENSE_CHECK_LIMIT, Scalings, SparsePencil, balanced_scalings
-from ..equations.spectrum import norm_bound
 from ..errors import UndecidedError
 from ..integration.krylov import KrylovResponse
 from ..integration.signal import Signal
 from ..proof.adi import AdiCheck
 from ..proof.decay import Decay, UniformDecay
 from ..proof.expansion import Expansion
-from ..proof.inverse import SparseInverse
+from ..proof.inverse import SparseInverse, quotient_norm
 from ..proof.pencil import Pencil
-from ..proof.rounding import SAFETY, Ball
+from ..proof.rounding import Ball
 from ..proof.sparse_decay import EnergyDecay, energy_decay, probed_decay
 from ..proof.sparse_rounding import SparseBall
 from .dense import DenseStructure
@@ -111,12 +110,7 @@ class SparseStructure(SparsePencil):
         return inverse @ B, inverse.proved
 
     def speed(self) -> tuple[float, bool]:
-        A, E = self._exact
-        if not self.has_mass:
-            return SAFETY * norm_bound(A.magnitude()), True
-        inverse = SparseInverse(E, "E")
-        sizes = sp.diags_array(inverse.dominating(np.ones(self.order)))
-        return SAFETY * norm_bound(sp.csr_array(sizes @ A.magnitude())), inverse.proved
+        return quotient_norm(self._exact[1] if self.has_mass else None, self._exact[0])
 
     def gramian(self, B: Array) -> Array:
         self.expect(False, B.shape[1])

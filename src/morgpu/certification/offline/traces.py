@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ...proof.basis import empty_basis
 from ...proof.enclosure import Enclosure
 from ...proof.error_map import ResponseMap, error_map
 from ...proof.expansion import Expansion
+from ...proof.extended import Extended
 from ...proof.forced import StateSpace
 from ...proof.rounding import Ball, block
 from ...proof.trace import Trace, full_inputs, joint_pair, less_reduced, steepness
@@ -86,9 +87,18 @@ class Tracer:
             if comparison and reduced:
                 F, allowance = less_reduced(F, allowance, comparison, reduced.B)
             D, is_checked = D - reduced_D if reduced_D else D, is_checked and form.is_proper is not None
+        if not len(S.high):  # nothing reaches the output; one dead state spares every later step that case
+            S, G, F = (
+                Extended.of(np.zeros((1, 1))),
+                Ball(np.zeros((len(G.mid), 1))),
+                Ball(np.zeros((1, F.mid.shape[1]))),
+            )
+            enclosure = replace(enclosure, lift=np.zeros((1, len(enclosure.coupling))))
         steep = 1.0
         if self.scale is not None and dynamics.base.dt is None:
             speed, is_bounded = structure.speed()
+            if not is_bounded and full.decay.peak_ratio < math.inf:
+                speed, is_bounded = math.inf, True
             own = 0.0
             if comparison and reduced:
                 own = reduced.A.scaled(comparison.weights[:, None] / comparison.weights).norm()

@@ -3,9 +3,9 @@
 from typing import NamedTuple, cast
 
 from ...backend import Array, backend_of
-from ...backend.linalg import column_squares
-from ...proof.enclosure import Stage
-from ...proof.rounding import SAFETY, UNIT
+from ...backend.linalg import column_squares, norm
+from ...proof.enclosure import Enclosure, Stage
+from ...proof.rounding import SAFETY, UNIT, lapack_error
 
 PRECISION = 1e-5  # an interval is final once truncation widens it by no more than this share
 SAFE_SQUARES = (1e-80, 1e80)  # squared norms of states for which no square overflows or vanishes
@@ -62,6 +62,17 @@ def interval(stage: Stage, Y: Array, squares: Array, forced: Array | float, limi
     smallest, largest = safe_squares(stage)
     unsafe = ~((squares >= smallest) & (squares <= largest))
     return Bounds(delta, _positive(low - rounding), upper, total, total <= limit, rounding, coarse, unsafe)
+
+
+def state_errors(enclosure: Enclosure, stage: Stage, Y: Array, squares: Array) -> tuple[Array, Array]:
+    """For the first state of a trace (Lemma 31): the norm of what the stage leaves out, and the allowance."""
+    assert enclosure.lift is not None
+    split = stage.guides + stage.allowance_rows
+    along, special, head = ((part**2).sum(axis=0) for part in (Y[: stage.guides], Y[stage.guides : split], Y[split:]))
+    outside = (_positive(squares - along) + perpendicular_error(stage) * squares) ** 0.5
+    tail = stage.tail + (0.0 if stage.row_errors is None else norm(stage.row_errors))
+    lifting = 4 * lapack_error(enclosure.lift) * (head**0.5 + norm(enclosure.coupling) * along**0.5)
+    return SAFETY * tail * outside, SAFETY * (stage.allowance * squares**0.5 + SAFETY * special**0.5 + lifting)
 
 
 def widened(bounds: Bounds, more: Array, forced: Array | float, limit: Array | float) -> Bounds:

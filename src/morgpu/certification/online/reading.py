@@ -7,13 +7,11 @@ import numpy as np
 from ...backend import Array, Backend, backend_of, to_host
 from ...backend.arrays import host_copies
 from ...backend.chunks import for_each_chunk
-from ...backend.linalg import norm
 from ...equations.scaling import scale_rows
 from ...errors import InputError
 from ...proof.enclosure import Enclosure, Stage
-from ...proof.rounding import SAFETY, lapack_error
 from .chunk import unit_sized
-from .interval import SAFE_SQUARES, perpendicular_error
+from .interval import SAFE_SQUARES, state_errors
 from .products import products
 
 
@@ -34,7 +32,6 @@ def read(enclosure: Enclosure, stage: Stage | None, X: Any, first: int, backend:
     depth, count = stage.rows.shape[0] - split, X.shape[1]
     start = np.hstack([lift[:, depth:] @ enclosure.coupling[depth:], lift[:, :depth]])
     found = Reading(start, np.empty((guides + depth, count)), np.empty(count), np.empty(count))
-    row_error = 0.0 if stage.row_errors is None else norm(stage.row_errors)
 
     @np.errstate(all="ignore")
     def work(part: Array, columns: slice) -> None:
@@ -43,17 +40,14 @@ def read(enclosure: Enclosure, stage: Stage | None, X: Any, first: int, backend:
         if not ((squares >= SAFE_SQUARES[0]) & (squares <= SAFE_SQUARES[1])).all():
             part, more = unit_sized(part, stage.weights, first + np.arange(columns.start, columns.stop))
             (Y, squares), exponents = host_copies(*products(stage, part)), exponents + more
-        allowance = stage.allowance * np.sqrt(squares) + SAFETY * np.sqrt((Y[guides:split] ** 2).sum(axis=0))
+        tail, allowance = state_errors(enclosure, stage, Y, squares)
         if energy is not None:
             xp = backend_of(part).xp
             allowance += to_host(energy.values(scale_rows(xp.astype(part, xp.float64), stage.weights)))
-        along, Y = (Y[:guides] ** 2).sum(axis=0), np.vstack([Y[:guides], Y[split:]])
-        outside = np.sqrt(np.maximum(squares - along, 0.0) + perpendicular_error(stage) * squares)
-        size = np.sqrt((Y[guides:] ** 2).sum(axis=0)) + norm(enclosure.coupling) * np.sqrt(along)
-        tail, allowance = (stage.tail + row_error) * outside, allowance + 4 * lapack_error(lift) * size
-        found.Y[:, columns], found.tail[columns] = np.ldexp(Y, exponents), np.ldexp(SAFETY * tail, exponents)
+        Y = np.vstack([Y[:guides], Y[split:]])
+        found.Y[:, columns], found.tail[columns] = np.ldexp(Y, exponents), np.ldexp(tail, exponents)
         underflow = (squares > 0) * 1e-320 * (1 + np.abs(start).sum())
-        found.allowance[columns] = np.ldexp(SAFETY * allowance, exponents) + underflow
+        found.allowance[columns] = np.ldexp(allowance, exponents) + underflow
 
     for_each_chunk(X, work, backend, stage.rows.shape[0], "certifying")
     if not (is_finite := np.isfinite(found.Y).all(axis=0) & np.isfinite(found.tail + found.allowance)).all():

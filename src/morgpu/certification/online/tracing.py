@@ -1,8 +1,10 @@
 """The online step for known inputs and for peaks. Only the product with the samples depends on N."""
 
+import itertools
 import math
 import threading
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,6 @@ from ...integration.piecewise import Piecewise, for_samples
 from ...proof.ladder import Ladder
 from ...proof.march import March, Pieces, l2_norms
 from ...proof.peaks import Peaks
-from ...proof.rounding import SAFETY
 from ..offline.traces import Traced
 from .engine import Engine, Request
 from .known import cut, end_of
@@ -24,6 +25,7 @@ _BLOCK, _BLOCK_ENTRIES = 16_384, 1 << 27  # samples that march together; entries
 _MOST_COLUMNS = 2000
 _WORTH_ALL_ROWS = 2e-3  # of the result
 _KEPT_LADDERS = 3
+_MOST_STEPS, _SHORTEST, _LONGEST = 10**8, 1e-100, 1e35  # the last in units of the shortest rung
 KINDS: dict[str, type] = {"accepted": bool, "output": np.int64}  # all other results are floats
 Found = dict[str, np.ndarray]
 
@@ -48,6 +50,17 @@ class Follower:
                 self._ladders = dict([*self._ladders.items(), (reach, ladder)][-_KEPT_LADDERS:])
             return self._ladders[reach]
 
+    def _ladders_for(self, pieces: Pieces, rest: Fraction) -> tuple[Ladder, Ladder]:
+        """For the input, and for the time after it. The first serves for both unless that is far longer."""
+        reach, is_discrete = float(sum(pieces.lengths)), self._trace.dt is not None
+        if self._is_peak and is_discrete and sum(itertools.compress(pieces.lengths, pieces.driven())) > _MOST_STEPS:
+            raise InputError(f"a peak is sought step by step, and u acts for more than {_MOST_STEPS:,}; shorten it")
+        ladder = self._ladder(reach) if not reach or _SHORTEST < reach < 1 / _SHORTEST else None
+        if ladder is None or reach > _LONGEST * ladder.first:
+            raise InputError(f"u lasts for {reach:.0e}, which is too far from the model's own time scales")
+        is_long = rest > 4 * reach or (self._is_peak and self._horizon is None)
+        return ladder, self._ladder(0.0) if is_long else ladder
+
     def bounds(self, X: Any, request: Request, backend: Backend) -> Found:
         """From the first stage; and from all rows, for the samples whose interval that would narrow."""
         enclosure, stage = self.engine.first_stage(backend, request)
@@ -67,10 +80,10 @@ class Follower:
     @np.errstate(over="ignore", under="ignore", invalid="ignore")
     def _follow(self, reading: Reading, u: Piecewise | None) -> Found:
         trace = self._trace
-        pieces = cut(u, trace.inputs, trace.dt, self._horizon)
-        ladder = self._ladder(float(sum(pieces.lengths)) if pieces.driven().any() else 0.0)
+        pieces, rest = cut(u, trace.inputs, trace.dt, self._horizon).split()
+        ladder, later = self._ladders_for(pieces, rest)
         march, columns, unit = _march(ladder, reading, pieces)
-        growth = SAFETY * trace.growth(float(end_of(self._horizon, trace.dt) or 0))
+        growth = trace.allowance_factor(float(end_of(self._horizon, trace.dt) or 0))
         tail, allowance = reading.tail / unit, reading.allowance / unit
         own = power_of_two(_largest(pieces, ladder))
         l1, l2 = (
@@ -82,11 +95,11 @@ class Follower:
             forced = math.sqrt(trace.inputs) * trace.impulse_allowance * trace.scale.max() * l2
             slack = growth * (tail + allowance + forced)
             peaks = Peaks(march, slack)
-            peaks.follow(columns, None if self._horizon is not None else lambda: self._ladder(0.0))
+            peaks.follow(columns, None if self._horizon is None else rest, later)
             low, high, found = peaks.lower, peaks.upper, {"output": peaks.output, "time": peaks.time * (trace.dt or 1)}
         else:
             slack = growth * (tail + allowance + trace.impulse_allowance * l1)
-            low, high = l2_norms(march, columns, for_ever=self._horizon is None)
+            low, high = l2_norms(march, columns, None if self._horizon is None else rest, later)
         delta = np.maximum(peaks.seen, low) if self._is_peak else (low + high) / 2
         tiny = (high + slack > 0) * 1e-322
         lower, upper = np.maximum((low - slack) * unit - tiny, 0.0), (high + slack) * unit + tiny
