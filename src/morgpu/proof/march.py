@@ -83,8 +83,8 @@ class March:
         if rest:
             yield ladder.remembered(rest, ladder.short_rung)
 
-    def mixed(self, M: np.ndarray) -> np.ndarray:
-        return M if self.mix is None else M @ self.mix
+    def samples(self, which: np.ndarray) -> "Samples":
+        return Samples(which, self.mix if self.mix is None or len(which) == self.mix.shape[1] else self.mix[:, which])
 
     def spread(self, errors: np.ndarray) -> np.ndarray:
         """The samples' errors, from those of the columns."""
@@ -96,12 +96,7 @@ class March:
 
     def norms(self, gram: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
         """Bounds from both sides on the samples' norms."""
-        if self.mix is None:
-            squares, error = gram, gamma(rows + 4) * gram
-        else:
-            squares = (self.mix * (gram @ self.mix)).sum(axis=0)
-            error = gamma(rows + 2 * len(gram) + 8) * self.spread(np.sqrt(gram.diagonal())) ** 2
-        return np.sqrt(np.maximum(squares - error, 0.0)), np.sqrt(squares + error)
+        return _gram_norms(gram, rows, self.mix)
 
     def size(self, M: np.ndarray) -> np.ndarray:
         return self.norms(self.gram(M), len(M))[1]
@@ -115,6 +110,29 @@ class March:
         else:
             self.mix = self.mix[:, samples]
             self._weights = np.abs(self.mix)
+
+
+class Samples(NamedTuple):
+    """Some samples of a march: columns of its own, or mixtures of them."""
+
+    which: np.ndarray
+    mix: np.ndarray | None
+
+    def of(self, M: np.ndarray) -> np.ndarray:
+        return M[:, self.which] if self.mix is None else M @ self.mix
+
+    def sizes(self, M: np.ndarray) -> np.ndarray:
+        """Bounds on the norms of the columns of `of(M)`."""
+        return _gram_norms(column_squares(self.of(M)) if self.mix is None else M.T @ M, len(M), self.mix)[1]
+
+
+def _gram_norms(gram: np.ndarray, rows: int, mix: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    if mix is None:
+        squares, error = gram, gamma(rows + 4) * gram
+    else:  # by Cauchy-Schwarz, |cᵀ(rounding)c| ≤ γ n Σ gram[j, j] cⱼ²
+        squares = np.einsum("ij,ij->j", mix, gram @ mix)
+        error = gamma(rows + 2 * len(gram) + 8) * len(gram) * np.einsum("i,ij,ij->j", gram.diagonal(), mix, mix)
+    return np.sqrt(np.maximum(squares - error, 0.0)), np.sqrt(squares + error)
 
 
 def _norms(M: np.ndarray) -> np.ndarray:

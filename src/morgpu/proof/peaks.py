@@ -11,7 +11,7 @@ from .panels import DEGREE, EVALUATION, Panel, at_nodes
 from .rounding import SAFETY, gamma
 
 _PRECISION = 1e-3  # of the peak, for what a panel may miss
-_COARSE, _FINE = 2 * DEGREE, 32 * DEGREE  # intervals between nodes
+_INTERVALS = (2 * DEGREE, 6 * DEGREE, 24 * DEGREE)  # between nodes; each is for what the last left open
 _PATIENCE = 10_000  # panels, after which the precision halves
 _MOST_PANELS = 200_000  # of a free response; then the bound on all that follows must do
 
@@ -62,49 +62,59 @@ class Peaks:
 
     def _panel(self, level: int, left: Fraction | None) -> tuple[int, float]:
         """Measure the longest panel up to `level` that misses little. Return its level and the share that it misses."""
-        march, trace, which = self._march, self._march.ladder.trace, self._open
+        march, trace = self._march, self._march.ladder.trace
         (z, size), precision = march.state(), _PRECISION * 2.0 ** min(self._panels // _PATIENCE, 100)
         while True:
             panel, length = march.ladder.panel(level), march.ladder.rung(level).length
             share = 1.0 if left is None else float(min(left / length, Fraction(1)))
-            series = panel.coefficients @ z
+            series, missed = (panel.coefficients @ z).reshape(-1, len(trace.scale), z.shape[1]), panel.missed.L @ z
             errors = panel.error * size + trace.output_size * trace.growth(float(length) * share) * march.drift
-            errors = march.spread(errors + gamma(z.shape[1]) * np.abs(series).sum(axis=0))
-            missed = panel.factor * march.size(panel.missed.L @ z)
-            series = march.mixed(series).reshape(-1, len(trace.scale), len(which))
-            own = np.abs(series[0]).max(axis=0) if share == 1 else 0.0
-            allowed = precision * np.maximum(self.lower[which], own - missed) + self._slack[which] / 4 + 8 * errors
-            excess = float((missed / np.maximum(allowed, 1e-300)).max())
+            errors += gamma(z.shape[1]) * np.abs(series).sum(axis=(0, 1))
+            # The columns alone show, at little cost, that most samples stay below their peaks here.
+            misses = panel.factor * np.linalg.norm(missed, axis=0)
+            tops = np.abs(series).max(axis=0) if panel.is_discrete else np.abs(series).sum(axis=0)
+            bounds = SAFETY * march.spread(np.vstack([tops, misses, errors]))
+            tops, misses, errors = bounds[:-2].max(axis=0), bounds[-2], bounds[-1]
+            near = np.flatnonzero(tops + misses + errors > self.upper[self._open])
+            if not len(near):
+                return level, float((misses / np.maximum(self.upper[self._open] - tops, 1e-300)).max())
+            part, which, errors = march.samples(near), self._open[near], errors[near]
+            floor, misses = self._slack[which] / 4 + 8 * errors + 1e-300, misses[near]
+            if (misses > precision * self.lower[which] + floor).any():
+                misses = panel.factor * part.sizes(missed)
+            tops = 0.0 if share < 1 else np.abs(part.of(series[0])).max(axis=0) - misses
+            excess = float((misses / (precision * np.maximum(self.lower[which], tops) + floor)).max())
             if excess <= 1 or level == 0:
-                self._measure(panel, series, SAFETY * (missed + errors), float(length), share)
+                series = part.of(series.reshape(-1, z.shape[1])).reshape(*series.shape[:2], -1)
+                self._measure(panel, which, series, SAFETY * (misses + errors), float(length), share)
                 return level, excess
             level -= 1
 
-    def _measure(self, panel: Panel, series: np.ndarray, errors: np.ndarray, length: float, share: float) -> None:
-        which = self._open
+    def _measure(
+        self, panel: Panel, which: np.ndarray, series: np.ndarray, errors: np.ndarray, length: float, share: float
+    ) -> None:
         if panel.is_discrete:
             values = np.abs(series[: round(share * length)]).reshape(-1, len(which))
             steps, outputs = np.divmod(values.argmax(axis=0), series.shape[1])
-            self._found(np.arange(len(which)), outputs, values.max(axis=0), steps, errors)
+            self._found(which, outputs, values.max(axis=0), steps, errors)
             self.upper[which] = np.maximum(self.upper[which], values.max(axis=0) + errors)
             return
         bounds = np.abs(series).sum(axis=0)
         errors = errors + EVALUATION * bounds.max(axis=0)
-        for intervals in (_COARSE, _FINE):
+        for intervals in _INTERVALS:
             places, polynomials, factor = at_nodes(intervals, share)
             pairs = np.argwhere(bounds > self.seen[which])
             for outputs, samples in (pairs[i : i + 512].T for i in range(0, len(pairs), 512)):
                 values = np.abs(series[:, outputs, samples].T @ polynomials.T)
                 best = values.argmax(axis=1)
                 tops = values[np.arange(len(best)), best]
-                self._found(samples, outputs, tops, places[best] * length, errors[samples])
+                self._found(which[samples], outputs, tops, places[best] * length, errors[samples])
                 bounds[outputs, samples] = np.minimum(bounds[outputs, samples], factor * tops)
         self.upper[which] = np.maximum(self.upper[which], bounds.max(axis=0) + errors)
 
     def _found(
-        self, samples: np.ndarray, outputs: np.ndarray, values: np.ndarray, times: np.ndarray, errors: np.ndarray
+        self, which: np.ndarray, outputs: np.ndarray, values: np.ndarray, times: np.ndarray, errors: np.ndarray
     ) -> None:
-        which = self._open[samples]
         np.maximum.at(self.seen, which, values)
         np.maximum.at(self.lower, which, values - errors)
         best = (values == self.seen[which]) & (values > 0)
@@ -114,9 +124,11 @@ class Peaks:
     def _finished(self, left: Fraction | None, *, everything: bool) -> np.ndarray:
         """Without input ‖y‖² ≤ 2 ‖y‖₂ ‖ẏ‖₂ ≤ 2 ‖w‖ ‖Sw‖. Which samples have that below their peak?"""
         march, trace, which = self._march, self._march.ladder.trace, self._open
-        size = march.size(march.w)
+        size = SAFETY * march.spread(np.linalg.norm(march.w, axis=0))
+        if not (trace.output_size * size <= self.upper[which]).all():
+            size = march.size(march.w)
         later = trace.output_size * size
-        if trace.dt is None:
+        if trace.dt is None and not (later <= self.upper[which]).all():
             speed = march.size(trace.S.high @ march.w) + trace.S_error * march.spread(np.linalg.norm(march.w, axis=0))
             later = np.minimum(later, np.sqrt(2 * size * speed) * trace.scale.max())
         growth, drift = SAFETY * trace.growth(float(left or 0)), trace.output_size * march.spread(march.drift)

@@ -17,6 +17,7 @@ from .interval import Bounds, widened
 from .products import Products, enclose
 
 _WORTH_ENERGY = 1e-4  # of delta
+_COPIED = 1 << 21  # entries: few enough that copies of them do not matter
 _LEAST_NORMAL = 1e-290  # below this, converting a wider type may lose more than one rounding
 
 
@@ -85,7 +86,7 @@ def evaluate_chunk(enclosure: Enclosure, chunk: Chunk, blocked: Stage | None = N
     bounds, extreme = _by_stages(enclosure, chunk, blocked)
     if enclosure.energy is not None:
         wide = np.setdiff1d(np.flatnonzero(to_host(bounds.rounding > _WORTH_ENERGY * bounds.delta)), extreme)
-        for part in _groups(wide, enclosure):
+        for part in groups(wide, _COPIED // enclosure.width):
             _merge(bounds, part, _by_energy(enclosure, enclosure.energy, chunk.pick(part)))
     return bounds
 
@@ -101,14 +102,13 @@ def _by_stages(enclosure: Enclosure, chunk: Chunk, blocked: Stage | None) -> tup
     unsafe = to_host(bounds.unsafe)[which]
     if not unsafe.all():
         _merge(bounds, which[~unsafe], chunk.pick(which[~unsafe]).enclose(enclosure.stage(enclosure.depth))[0])
-    for part in _groups(which[unsafe], enclosure):
+    for part in groups(which[unsafe], _COPIED // enclosure.width):
         _merge(bounds, part, _rescaled(enclosure, chunk.pick(part)))
     return bounds, which[unsafe]
 
 
-def _groups(which: np.ndarray, enclosure: Enclosure) -> list[np.ndarray]:
-    """Few enough samples at a time that copies of them do not matter."""
-    step = max(1, (1 << 21) // enclosure.width)
+def groups(which: np.ndarray, most: int) -> list[np.ndarray]:
+    step = max(1, most)
     return [which[start : start + step] for start in range(0, len(which), step)]
 
 

@@ -17,13 +17,15 @@ from ...proof.ladder import Ladder
 from ...proof.march import March, Pieces, l2_norms
 from ...proof.peaks import Peaks
 from ..offline.traces import Traced
+from .chunk import groups
 from .engine import Engine, Request
 from .known import cut, end_of
 from .reading import Reading, read
 
 _BLOCK, _BLOCK_ENTRIES = 16_384, 1 << 27  # samples that march together; entries of them that are read from a file
 _MOST_COLUMNS = 2000
-_WORTH_ALL_ROWS = 2e-3  # of the result
+_WORTH_ALL_ROWS = (2e-3, 1e-2)  # of an L2 norm, and of a peak
+_PILOT, _GATHERED = 16, 1 << 25  # samples that are tried first; entries of those that are copied at once
 _KEPT_LADDERS = 3
 _MOST_STEPS, _SHORTEST, _LONGEST = 10**8, 1e-100, 1e35  # the last in units of the shortest rung
 KINDS: dict[str, type] = {"accepted": bool, "output": np.int64}  # all other results are floats
@@ -64,12 +66,17 @@ class Follower:
     def bounds(self, X: Any, request: Request, backend: Backend) -> Found:
         """From the first stage; and from all rows, for the samples whose interval that would narrow."""
         enclosure, stage = self.engine.first_stage(backend, request)
-        found = self._follow(read(enclosure, stage, X, request.first, backend), request.u)
-        has_more = stage.blocks is not None or enclosure.first_depth < enclosure.depth or enclosure.energy
-        wide = np.flatnonzero(found["avoidable"] > _WORTH_ALL_ROWS * found["delta"]) if has_more else np.arange(0)
-        if 8 * len(wide) > X.shape[1]:
+        has_more = bool(stage.blocks is not None or enclosure.first_depth < enclosure.depth or enclosure.energy)
+
+        def first_try(columns: slice) -> tuple[Found, np.ndarray]:
+            part = request.part(columns)
+            found = self._follow(read(enclosure, stage, X[:, columns], part.first, backend), part.u)
+            return found, has_more & (found["avoidable"] > _WORTH_ALL_ROWS[self._is_peak] * found["delta"])
+
+        if has_more and X.shape[1] > 32 * _PILOT and first_try(slice(0, _PILOT))[1].mean() > 0.5:
             return self._follow(read(enclosure, None, X, request.first, backend), request.u)
-        if len(wide):
+        found, is_wide = first_try(slice(0, X.shape[1]))
+        for wide in groups(np.flatnonzero(is_wide), _GATHERED // enclosure.width):
             picked, u = backend_of(X).xp.take(X, backend_of(X).asarray(wide), axis=1), request.u
             for name, values in self._follow(
                 read(enclosure, None, picked, 0, backend), u and for_samples(u, wide)
