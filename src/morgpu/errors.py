@@ -1,5 +1,8 @@
 """The errors and warnings of the package."""
 
+import sys
+import warnings
+
 from numpy.linalg import LinAlgError
 
 
@@ -59,3 +62,11 @@ class ConvergenceWarning(UserWarning):
 
 class CertificateWarning(UserWarning):
     """A result is not proved, or its interval is too wide for `delta` to mean anything."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("morgpu."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

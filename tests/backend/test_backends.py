@@ -115,12 +115,12 @@ def test_synchronisations_for_each_iteration(crossings, rng):
 
 def test_nothing_of_full_size_leaves_the_device(crossings, rng):
     backend, sizes = crossings
-    fom, X = LTISystem(*matrices(rng, 150)).to(backend), backend.random(150, 40)
+    fom, X = LTISystem(*matrices(rng, 400)).to(backend), backend.random(400, 40)
     for method in ("bt-aug", "spa"):
         rom = morgpu.reduce(fom, method, order=5, initial_states=X[:, :2])
         Certifier(fom, rom).evaluate(X)
     morgpu.simulate(fom, np.linspace(0, 1, 30), x0=X, u=np.ones((30, 2)))
-    assert max(sizes) < 150 * 150 / 2  # the basis of the expansion, whose order is the rank of the Gramian
+    assert max(sizes) < 400 * 400 / 2  # the basis and the sketch of the factor, whose sizes follow the Gramian's rank
 
 
 def test_synchronisations_for_each_chunk(crossings, small_certifier, small_example, monkeypatch):
@@ -193,7 +193,9 @@ def gpu_calls():
     """Every dotted name under cupy, cupyx or nvmath in the source, with the keywords it is called with."""
     for path in SOURCES:
         tree = ast.parse(path.read_text())
-        keywords = {node.func: [k.arg for k in node.keywords] for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        keywords = {
+            node.func: [k.arg for k in node.keywords if k.arg] for node in ast.walk(tree) if isinstance(node, ast.Call)
+        }
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute) and re.fullmatch(
                 r"(cupy|cupyx|nvmath)(\.\w+)+", name := ast.unparse(node)

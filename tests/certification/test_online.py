@@ -255,6 +255,7 @@ def test_factors_compressed_in_flight_give_the_same_certificate(small_example, s
         np.testing.assert_allclose([found.delta, found.tol], [expected.delta, expected.tol], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_remainder_that_cannot_be_proved_is_flagged(monkeypatch):
     monkeypatch.setattr("morgpu.structures.sparse.energies", lambda A, E: [])
     fom = morgpu.examples.mass_spring_damper(1500)

@@ -220,9 +220,10 @@ def test_bad_norms_and_samples_are_named(pair):
     "options", [{"norm": "peak"}, {"norm": "peak", "output_weights": [1e4, 1, 1e-3]}, {"norm": "l2"}]
 )
 @pytest.mark.parametrize("size", [0, 1])
-def test_fit_meets_the_tolerance_with_a_small_model(small_example, options, size):
-    A, C = small_example.system.A, small_example.system.C[:3]
-    fom, X = LTISystem(A, np.ones((A.shape[0], 2)), C), size * small_example.training_states[:, :5]
+def test_fit_meets_the_tolerance_with_a_small_model(options, size):
+    example = morgpu.examples.convection_diffusion(9)
+    A, C = example.system.A, example.system.C[:3]
+    fom, X = LTISystem(A, np.ones((A.shape[0], 2)), C), size * example.training_states[:, :5]
     rom, certifier = morgpu.fit(fom, X, rtol=1e-2, u=(u := own_inputs(PiecewiseConstant, 5)), **options)
     assert certifier.norm == options["norm"]
     assert certifier.screen(X, rtol=1e-2, u=u).all()

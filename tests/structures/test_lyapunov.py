@@ -112,6 +112,9 @@ def test_slow_adi_is_an_error_or_gives_way_to_the_dense_solver(monkeypatch, capl
     with pytest.raises(ConvergenceError, match=r"did not converge.*dense"):
         solve_lyapunov(A, B, solver="sparse")
     assert residual(A, B, solve_lyapunov(A, B)) < 1e-9
+    assert not caplog.text  # so light a damping is seen before ADI starts
+    monkeypatch.setattr("morgpu.structures.choice.is_lightly_damped", lambda A, mass: False)
+    assert residual(A, B, solve_lyapunov(A, B)) < 1e-9
     assert "using the dense one" in caplog.text
     assert morgpu.reduce(morgpu.LTISystem(A, B, B.T), "bt", order=4).order == 4
 

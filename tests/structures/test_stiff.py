@@ -47,6 +47,7 @@ def test_one_pole_far_from_the_others(backend, A, order, solver):
     assert certifier.evaluate(x0).delta == pytest.approx(truth, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_graded_mesh_on_a_horizon():
     h = np.geomspace(1, 1e5, 800) / np.geomspace(1, 1e5, 800).sum()
     step, x0 = sp.eye_array(800) - sp.eye_array(800, k=-1), np.cumsum(h)

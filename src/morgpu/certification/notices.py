@@ -1,13 +1,11 @@
 """What a user must not overlook: a missing proof, and an interval too wide to use."""
 
-import sys
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from ..backend import Array, backend_of, to_host
-from ..errors import CertificateWarning, ProofError
+from ..errors import CertificateWarning, ProofError, warn
 
 NO_FORCED_PROOF = (
     "the bound on the forced error is not proved: rounding left it, or that the model is proper, unverified; or it "
@@ -17,18 +15,10 @@ _HARMLESS = 1e-6  # of the output's norm: an error below it is as good as none, 
 _LOOKED_AT = 8
 
 
-def warn(message: str) -> None:
-    """Warn at the user's own line."""
-    level, frame = 2, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("morgpu."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, CertificateWarning, stacklevel=level)
-
-
 def report_unproved(reason: str, require_proof: bool) -> None:
     if require_proof:
         raise ProofError(f"a proof is required, but {reason}")
-    warn(reason)
+    warn(reason, CertificateWarning)
 
 
 def report_width(delta: Array, upper: Array, output_norm: Callable[[int], float], cause: str) -> None:
@@ -44,6 +34,7 @@ def report_width(delta: Array, upper: Array, output_norm: Callable[[int], float]
             because = cause or "rounding in the solvers is as large as the error"
             warn(
                 f"the interval is too wide for delta to mean anything (upper is {upper[j]:.1e} where delta is "
-                f"{delta[j]:.1e}), because {because}; upper is still a bound"
+                f"{delta[j]:.1e}), because {because}; upper is still a bound",
+                CertificateWarning,
             )
             return

@@ -5,7 +5,6 @@ takes W = Q V. Both start from balanced truncation. Most steps run on a balanced
 order, on the host; the last ones run on the full model.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +17,7 @@ from ..backend import Array, backend_of, to_host
 from ..backend.linalg import solve
 from ..backend.threads import run_all, single_threaded
 from ..equations.sylvester import solve_triangular_sylvester
-from ..errors import ConvergenceWarning, SingularError
+from ..errors import ConvergenceWarning, SingularError, warn
 from ..models.balancing import Balancing
 from ..models.dynamics import Dynamics
 from ..models.reduced import Projection, dual_rows, project
@@ -163,11 +162,10 @@ def interpolate(
             rom, more, failure = _fixed_point(step, lifted(rom), MAX_FULL_STEPS, _TOLERANCE, lambda _: None)
             steps += more
     if failure is not None:
-        warnings.warn(
+        warn(
             f"{method.upper()} {failure} after {steps} steps; the stable iterate with the least H2 error "
             "is used instead, and can be certified like any other model",
             ConvergenceWarning,
-            stacklevel=4,
         )
         with single_threaded():
             rom = lifted(min(seen, key=small.cost))
