@@ -35,7 +35,7 @@ $(VENV)/.base: pyproject.toml
 	touch $@
 
 $(VENV)/.test: $(VENV)/.base
-	$(BIN)/python -m pip install --quiet --editable ".[test,$(CUDA_TESTS)]" "$(TORCH)"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test,$(CUDA_TESTS)]" "$(TORCH)"
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.base

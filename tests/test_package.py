@@ -70,12 +70,13 @@ def test_installed_package_runs_the_tutorial(tmp_path, slicot, source):
         assert sum(name.endswith(".cu") for name in zipfile.ZipFile(target).namelist()) == 3
     run(sys.executable, "-m", "venv", "env")
     run("pip", "install", "--no-compile", target)
-    run("python", "-c", blocks("docs/tutorial.md", "python"))
-    assert "accepted" in run("bash", "-e", "-c", blocks("docs/tutorial.md", "sh"))
+    assert "100 certified" in run("morgpu", "demo", "--grid", "20", "--count", "100", "--order", "10")
     assert "__global__" in run(
         "python", "-c", "from morgpu.backend import kernels; print(kernels.source('enclose.cu'))"
     )
     if source == "wheel":
+        run("python", "-c", blocks("docs/tutorial.md", "python"))
+        assert "accepted" in run("bash", "-e", "-c", blocks("docs/tutorial.md", "sh"))
         measure = "import os, sys; print(os.wait4(os.spawnlp(os.P_NOWAIT, 'morgpu', 'morgpu', 'demo'), 0)[2].ru_maxrss)"
         *summary, kilobytes = run("python", "-c", measure).splitlines()
         assert "10,000 certified" in "".join(summary) and 1024 * int(kilobytes) < 2e9

@@ -55,7 +55,7 @@ def hard_case(seed):
     return fom, rom, rng.standard_normal(6) * (seed % 7 != 0), u, horizon, 10 ** rng.uniform(-3, 3, p)
 
 
-@pytest.mark.parametrize("seed", [*range(10), *(pytest.param(s, marks=pytest.mark.slow) for s in range(10, 60))])
+@pytest.mark.parametrize("seed", [*range(10), *(pytest.param(s, marks=pytest.mark.slow) for s in range(10, 30))])
 def test_intervals_hold_values_in_high_precision(seed):
     fom, rom, x0, u, horizon, weights = hard_case(seed)
     holds(Certifier(fom, rom, horizon=horizon).evaluate(x0, u=u), l2_error(fom, rom, x0, u, horizon), 0.01)

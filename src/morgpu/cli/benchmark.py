@@ -96,7 +96,7 @@ class Workload:
         )
         for name, (matrices, options) in self._kinds().items():
             yield Stage(f"{name} model, certified", partial(_certified, backend, matrices, options), lambda r: r.delta)
-        heated = LTISystem(example.system.A, np.ones(fom.order), backend.asarray(example.system.C))
+        heated = LTISystem(example.system.A, np.ones(fom.order), backend.asarray(example.system.C[:2]))
         rom, u = reduce(heated, "bt", order=8), PiecewiseConstant(np.linspace(0, 1, 11), np.arange(10.0))
         for name, norm in (("known input", "l2"), ("peak", "peak")):
             follow = partial(Certifier(heated, rom, norm=norm).evaluate, X, u=u)
