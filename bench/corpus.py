@@ -24,7 +24,6 @@ OPTIONS = {  # what `morgpu info` asks for, and what the models' sources say
     "ac13_14": {"names": {"B": "B2", "C": "C2"}},
     "distillation": {"names": _FULL, "dt": 1},
     "reactor": {"names": _FULL},
-    "NSE": {"names": {"G": "G"}},
     "heat-disc": {"dt": 1},
 }
 HORIZONS = {"bdt2": 100, "distillation": 100, "lin_04.1": 60, "ac13_14": 5}  # 10 for other models that are not stable

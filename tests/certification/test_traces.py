@@ -178,6 +178,21 @@ def test_discrete_time_equals_the_recurrence(rng, radius, horizon):
     np.testing.assert_allclose(errors[np.round(peaks.time * 10).astype(int), peaks.output, range(3)], peaks.delta)
 
 
+def test_many_long_samples_agree_with_a_few():
+    """They take blocks, or all rows where a pilot shows the need, and are marched as mixtures."""
+    example = morgpu.examples.convection_diffusion(50)
+    fom, X = LTISystem(example.system.A, np.ones(2500), example.system.C[:3]), example.samples(3000)
+    rom, u = (
+        morgpu.reduce(fom, "bt-aug", order=20, initial_states=example.training_states),
+        PiecewiseConstant([0, 1], [1]),
+    )
+    for norm in NORMS:
+        certifier = Certifier(fom, rom, norm=norm, horizon=1)
+        many, few = certifier.evaluate(X, u=u), certifier.evaluate(X[:, ::100], u=u)
+        assert (np.maximum(many.lower[::100], few.lower) <= np.minimum(many.upper[::100], few.upper)).all()
+        assert (many.upper <= 1.03 * many.lower).all()
+
+
 def test_peak_with_an_unknown_input_is_reached_by_the_reversed_impulse_response():
     fom = LTISystem(np.diag([-1.0, -2.0]), [1, 1], [1, 1])
     certifier = Certifier(fom, ReducedModel.from_projection(fom, [1, 0]), norm="peak")

@@ -73,7 +73,8 @@ class Follower:
             found = self._follow(read(enclosure, stage, X[:, columns], part.first, backend), part.u)
             return found, has_more & (found["avoidable"] > _WORTH_ALL_ROWS[self._is_peak] * found["delta"])
 
-        if has_more and X.shape[1] > 32 * _PILOT and first_try(slice(0, _PILOT))[1].mean() > 0.5:
+        wants_pilot = self._is_peak and has_more and X.shape[1] > 32 * _PILOT  # a tail counts for more in a peak
+        if wants_pilot and first_try(slice(0, _PILOT))[1].mean() > 0.5:
             return self._follow(read(enclosure, None, X, request.first, backend), request.u)
         found, is_wide = first_try(slice(0, X.shape[1]))
         for wide in groups(np.flatnonzero(is_wide), _GATHERED // enclosure.width):
