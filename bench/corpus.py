@@ -62,7 +62,7 @@ def certify(path):
             result = certificate(fom, X, 10, row)
     except morgpu.MorgpuError as error:
         reason = str(error).replace(str(path), "the file").split(";")[0].replace("|", "/")
-        return row | {"Outcome": f"refused: {reason[:110]}", "Seconds": f"{time.perf_counter() - start:.1f}"}
+        return row | {"Outcome": f"refused: {reason[:170]}", "Seconds": f"{time.perf_counter() - start:.1f}"}
     width = result.upper - result.lower
     is_useful = (width <= np.maximum(0.05 * result.delta, 1e-6 * result.tol)).all()
     return row | {
