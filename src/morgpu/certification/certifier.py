@@ -11,7 +11,7 @@ from ..backend.arrays import on_own_device
 from ..backend.linalg import largest
 from ..backend.linalg import norm as length
 from ..backend.selection import select
-from ..errors import ConvergenceError, InputError, SingularError, StabilityError
+from ..errors import InputError
 from ..models import LTISystem, ReducedModel
 from ..models.reduced import require_pair, with_valid_alpha
 from ..models.system import for_solving, home, require_system
@@ -19,7 +19,7 @@ from ..proof.restriction import restricted
 from .certificate import Certificate
 from .judge import Judge
 from .offline import storage
-from .offline.evidence import Evidence, Lazy, gather
+from .offline.evidence import SOLVER_FAILURES, Evidence, Lazy, gather
 from .offline.traces import Traced, output_scale
 from .online.engine import as_samples
 
@@ -166,7 +166,7 @@ class Certifier:
         is_peak, traces = self._judge.is_peak, list[Traced | None]([None, None])
         forced = None if is_peak else held.forced()
         if is_peak or (forced and 0 < forced.alpha < math.inf):
-            with suppress(*() if is_peak else (StabilityError, ConvergenceError, SingularError)):
+            with suppress(*() if is_peak else SOLVER_FAILURES):
                 traces = [held.error_trace(), held.output_trace()]
         maps = held.error, held.output(), held.ceiling
         return storage.Contents(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend.linalg import column_squares
+from ..backend.linalg import column_squares, row_norms
 from .horizon import Span
 from .ladder import Ladder, Rung
 from .rounding import SAFETY, gamma
@@ -52,7 +52,7 @@ class March:
         """Start a piece of the input."""
         shape, sigma = (self.ladder.inputs, self.w.shape[1]), self.ladder.sigma
         self._value, self._slope = (np.broadcast_to(sigma * M[: shape[0]], shape) for M in (value, slope))
-        self._input_size = _norms(self._value) + 2 * self.ladder.tau * _norms(self._slope)
+        self._input_size = row_norms(self._value.T) + 2 * self.ladder.tau * row_norms(self._slope.T)
         self.offset = Fraction(0)
 
     def coast(self, ladder: Ladder) -> None:
@@ -63,7 +63,7 @@ class March:
     def state(self) -> tuple[np.ndarray, np.ndarray]:
         """z, and a bound on the norm of its columns to which their rounding is relative."""
         z = np.vstack([self.w, self._value + self._slope * float(self.offset), self._slope * self.ladder.tau])
-        return z, SAFETY * (_norms(self.w) + self._input_size)
+        return z, SAFETY * (row_norms(self.w.T) + self._input_size)
 
     def step(self, rung: Rung) -> tuple[np.ndarray, np.ndarray]:
         """Go on by one rung. Return the state before it, and the L2 error of rung.rows times that."""
@@ -133,10 +133,6 @@ def _gram_norms(gram: np.ndarray, rows: int, mix: np.ndarray | None) -> tuple[np
         squares = np.einsum("ij,ij->j", mix, gram @ mix)
         error = gamma(rows + 2 * len(gram) + 8) * len(gram) * np.einsum("i,ij,ij->j", gram.diagonal(), mix, mix)
     return np.sqrt(np.maximum(squares - error, 0.0)), np.sqrt(squares + error)
-
-
-def _norms(M: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->j", M, M))
 
 
 def _binary(ladder: Ladder, count: int) -> Iterator[Rung]:

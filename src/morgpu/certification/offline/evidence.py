@@ -37,7 +37,7 @@ NO_DECAY_PROOF = (
     "no Lyapunov function was found for the full model and it is too large for dense algebra, "
     "so its stability and decay rest on a random probe"
 )
-_FAILURES = (StabilityError, ConvergenceError, SingularError)
+SOLVER_FAILURES = (StabilityError, ConvergenceError, SingularError)
 
 
 class Lazy(Generic[T]):
@@ -66,10 +66,6 @@ class Evidence:
     error_trace: Lazy[Traced | None]  # None where a file has none
     output_trace: Lazy[Traced | None]
     weights: np.ndarray | None = None  # of the outputs, if the norm is the peak
-
-    @property
-    def is_bound(self) -> bool:
-        return not self.assumption
 
     def mapped(self, change: Callable[[Enclosure], Enclosure]) -> "Evidence":
         """With each enclosure changed alike."""
@@ -163,14 +159,14 @@ def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None, output_weig
 def _attempts(fom: LTISystem, rom: ReducedModel, horizon: float | None, enough: float) -> list[_Attempt]:
     """Without damping if both models are stable; and with it, on a horizon, unless that was proved and narrow."""
     base, parts, found = time_base(fom.dt), {rom.free, rom.forced or rom.free}, []
-    with suppress(*(() if horizon is None else _FAILURES)):
+    with suppress(*(() if horizon is None else SOLVER_FAILURES)):
         with users_poles(base):
             for part in parts:
                 require_stable(as_given(part, base)[0].A, NAME)
         found.append(_attempt(solutions(fom).stable(), rom, horizon, enough))
     if horizon is not None and (not found or found[0].width > WIDE or not found[0].full.decay.proved):
         growth_rate = max(base.growth_rate(np.linalg.eigvals(part.to(HOST).A)) for part in parts)
-        with suppress(*(_FAILURES if found else ())):
+        with suppress(*(SOLVER_FAILURES if found else ())):
             found.append(_attempt(solutions(fom).stable(horizon, growth_rate), rom, horizon, enough))
     return found
 

@@ -91,6 +91,7 @@ class Follower:
         pieces, rest = cut(u, trace.inputs, trace.dt, self._horizon).split()
         ladder, later = self._ladders_for(pieces, rest)
         march, columns, unit = _march(ladder, reading, pieces)
+        rest_or_ever = None if self._horizon is None else rest
         growth = trace.allowance_factor(float(end_of(self._horizon, trace.dt) or 0))
         tail, allowance = reading.tail / unit, reading.allowance / unit
         own = power_of_two(_largest(pieces, ladder))
@@ -103,12 +104,13 @@ class Follower:
             forced = math.sqrt(trace.inputs) * trace.impulse_allowance * trace.scale.max() * l2
             slack = growth * (tail + allowance + forced)
             peaks = Peaks(march, slack)
-            peaks.follow(columns, None if self._horizon is None else rest, later)
+            peaks.follow(columns, rest_or_ever, later)
+            delta = np.maximum(peaks.seen, peaks.lower)
             low, high, found = peaks.lower, peaks.upper, {"output": peaks.output, "time": peaks.time * (trace.dt or 1)}
         else:
             slack = growth * (tail + allowance + trace.impulse_allowance * l1)
-            low, high = l2_norms(march, columns, None if self._horizon is None else rest, later)
-        delta = np.maximum(peaks.seen, low) if self._is_peak else (low + high) / 2
+            low, high = l2_norms(march, columns, rest_or_ever, later)
+            delta = (low + high) / 2
         tiny = (high + slack > 0) * 1e-322
         lower, upper = np.maximum((low - slack) * unit - tiny, 0.0), (high + slack) * unit + tiny
         if not np.isfinite(upper).all():
