@@ -104,7 +104,8 @@ def hammarling_errors(fom, rom, X):
     """The L2 errors from SLICOT's Cholesky factor of the error system's Gramian."""
     import slycot
 
-    A = scipy.linalg.block_diag(dense(fom.A), rom.free.A)
+    A = dense(fom.A) if fom.E is None else np.linalg.solve(dense(fom.E), dense(fom.A))
+    A = scipy.linalg.block_diag(A, rom.free.A)
     C = np.zeros_like(A)
     C[: fom.outputs] = np.hstack([fom.C, -rom.free.C])
     U, scale, _ = slycot.sb03od(len(A), fom.outputs, A, np.zeros_like(A), C, "C")

@@ -10,6 +10,7 @@ from oracles import assert_encloses, hammarling_errors
 import morgpu
 from morgpu.equations.modal import ModalForm, is_lightly_damped
 from morgpu.errors import SingularError
+from morgpu.proof.basis import output_normal
 
 
 def modes(rng, count):
@@ -30,18 +31,50 @@ def test_against_bartels_stewart(rng, coupled, columns):
     np.testing.assert_allclose(form.solve_transposed(B @ B.T), P, atol=1e-10 * np.abs(P).max())
 
 
+def awkward(rng):
+    """Pairs that are nearly real, heavily damped or repeated, and real poles."""
+    blocks = [[[-1, w], [-w, -1]] for w in (1e-15, 1e-9, 1e-3, 0.019, 0.021, 0.5, 3, 3, 200)]
+    rotation = np.linalg.qr(rng.standard_normal((21, 21)))[0]
+    return rotation @ scipy.linalg.block_diag(*blocks, -1, -1, -40) @ rotation.T
+
+
+@pytest.mark.parametrize("outputs", [1, 2, 5])
+@pytest.mark.parametrize("make", [awkward, lambda rng: modes(rng, 20)])
+def test_the_expansion_is_the_response(rng, make, outputs):
+    A = make(rng)
+    C = rng.standard_normal((outputs, len(A)))
+    found = ModalForm(A, "A").expand(C)
+    S = output_normal(found.lower(), found.G).S.mid
+    for t in (0, 0.01, 1, 7):
+        response = found.G @ scipy.linalg.expm(S * t) @ found.rows
+        np.testing.assert_allclose(response, C @ scipy.linalg.expm(A * t), atol=1e-10)
+
+
+def test_an_output_that_sees_nothing(rng):
+    found = ModalForm(modes(rng, 3), "A").expand(np.zeros((2, 9)))
+    assert (found.rows.shape, found.G.shape, found.lower().shape) == ((0, 9), (2, 0), (0, 0))
+
+
+def test_the_projection_against_bartels_stewart(rng):
+    A, S = awkward(rng), scipy.linalg.schur(modes(rng, 4) - 0.1 * rng.random((11, 11)) - np.eye(11))[0]
+    R = rng.standard_normal((len(S), len(A)))
+    np.testing.assert_allclose(ModalForm(A, "A").project(S, R), scipy.linalg.solve_sylvester(S.T, A, -R), atol=1e-12)
+
+
 @pytest.mark.parametrize("A", [[[-1.0, 1], [0, -1]], [[0.0, 1], [-1, 0]]])
 def test_what_it_leaves_to_the_sign_iteration(A):
-    with pytest.raises(SingularError):
+    with pytest.raises((SingularError, np.linalg.LinAlgError)):
         ModalForm(np.array(A), "A")
 
 
 @pytest.mark.slow
-def test_a_sparse_model_goes_straight_to_dense_algebra(rng, caplog):
+@pytest.mark.parametrize("has_mass", [False, True])
+def test_a_sparse_model_goes_straight_to_dense_algebra(rng, caplog, has_mass):
     need("slycot")
     A = modes(rng, 310)
     assert is_lightly_damped(A) and not is_lightly_damped(morgpu.examples.penzl().A)
-    fom, X = morgpu.LTISystem(sp.csr_array(A), np.ones(len(A)), np.ones(len(A))), rng.standard_normal((len(A), 2))
+    E, X = sp.diags_array(rng.uniform(1, 3, len(A))) if has_mass else None, rng.standard_normal((len(A), 2))
+    fom = morgpu.LTISystem(sp.csr_array(E @ A if has_mass else A), np.ones(len(A)), np.ones(len(A)), E=E)
     rom = morgpu.reduce(fom, "bt", order=10)
     assert_encloses(morgpu.Certifier(fom, rom).evaluate(X), hammarling_errors(fom, rom, X), width=1e-7)
     assert "did not converge" not in caplog.text

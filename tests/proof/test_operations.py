@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from morgpu.backend import to_host
+from morgpu.backend.linalg import product
 from morgpu.equations.mass import DenseMass
 from morgpu.proof.allowance import Allowance
 from morgpu.proof.definiteness import is_positive_definite, smallest_eigenvalue
@@ -54,8 +55,8 @@ def test_a_residual_is_not_rounding_noise(backend, rng, inner):
 @pytest.mark.parametrize("inner", [1, 7, 300])
 def test_extended_products_have_25_digits(backend, rng, inner):
     A, B = rng.standard_normal((3, inner)), rng.standard_normal((inner, 3))
-    product = (Extended.of(backend.asarray(A)) @ Extended.of(backend.asarray(B))).times(Fraction(1, 7))
-    found, truth = product @ product.T - product, exact(A) @ exact(B) / 7
+    square = (Extended.of(backend.asarray(A)) @ Extended.of(backend.asarray(B))).times(Fraction(1, 7))
+    found, truth = square @ square.T - square, exact(A) @ exact(B) / 7
     assert_holds(found.low, truth @ truth.T - truth, exact(found.high))
     assert found.low.error() < 1e-23 * found.ball().norm()
 
@@ -86,6 +87,29 @@ def test_a_solve_with_an_ill_conditioned_mass(rng):
     solved = solve_with_error(DenseMass(3 * E), Ball(E @ X))
     assert_holds(solved, exact(X) / 3)
     assert solved.error() < 1e-12
+
+
+def test_a_solve_with_a_diagonal_mass(rng):
+    diagonal, B = np.array([[3.0], [-7e-9], [0.25], [1e11]]), graded(rng, 4, 5)
+    mass = DenseMass(np.diagflat(diagonal))
+    found = solve_with_error(mass, Ball(B))
+    assert_holds(found, exact(B) / exact(diagonal))
+    assert not found.radius[2].any() and (found.radius < 2e-16 * abs(found.mid)).all()
+    radius = 1e-9 * abs(B)
+    assert_holds(solve_with_error(mass, Ball(B, radius)), (exact(B) + exact(radius)) / exact(diagonal))
+
+
+@pytest.mark.parametrize("kind", ["sparse", "sparse on the right", "triangular", "corner", "zero rows"])
+def test_a_product_that_skips_zeros_is_the_same(rng, monkeypatch, kind):
+    monkeypatch.setattr("morgpu.backend.linalg._WORTH_COUNTING", 10)
+    A, B = (rng.integers(-9, 9, (600, 600)).astype(float) for _ in range(2))
+    if kind.startswith("sparse"):
+        (A if kind == "sparse" else B)[rng.random(A.shape) > 0.002] = 0
+    else:
+        A = np.triu(A, k=-1)
+        A[-2, 0] = kind == "corner"
+        A[200:] *= kind != "zero rows"
+    assert np.array_equal(product(A, B), A @ B)
 
 
 def test_allowances_bound_their_sums_and_compositions(rng):

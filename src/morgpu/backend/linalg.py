@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from ..errors import SingularError
 from .arrays import Array, Backend, backend_of, host_copies, to_host
@@ -16,6 +17,9 @@ from .threads import is_shared
 _EXPONENTS = 1020
 # NumPy and SciPy each have a BLAS whose threads spin after a call, so changing between them pays only at this order.
 _LARGE = 1000
+_WORTH_COUNTING = 1000
+_PANEL = 256
+SPARSE_SHARE = 0.005  # of the entries; with more, BLAS is faster than a sparse product
 
 
 @contextmanager
@@ -102,6 +106,32 @@ def svd(A: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
     options = {"driver": "gesvd"} if backend.is_gpu and backend.name == "torch" else {}
     U, sigma, Vt = backend.xp.linalg.svd(A, full_matrices=full, **options)
     return U, sigma, Vt
+
+
+def product(A: Array, B: Array) -> Array:
+    """A @ B. Large host matrices skip their zeros, if they have little else or if A is nearly triangular."""
+    if not (isinstance(A, np.ndarray) and A.ndim == B.ndim == 2 and min(*A.shape, B.shape[1]) >= _WORTH_COUNTING):
+        return A @ B
+    if (rows := _as_sparse(A)) is not None:
+        return np.asarray(rows @ B)
+    if (columns := _as_sparse(B)) is not None:
+        return np.ascontiguousarray(A @ columns)
+    if A[-1, : A.shape[1] // 2].any():
+        return A @ B
+    result = np.empty((len(A), B.shape[1]), np.result_type(A, B))
+    for start in range(0, len(A), _PANEL):
+        panel = A[start : start + _PANEL]
+        first = int(np.argmax(panel.any(axis=0)))
+        np.matmul(panel[:, first:], B[first:], out=result[start : start + _PANEL])
+    return result
+
+
+def _as_sparse(A: np.ndarray) -> Any | None:
+    is_entry = A != 0
+    if np.count_nonzero(is_entry) >= SPARSE_SHARE * A.size:
+        return None
+    places = np.divmod(np.flatnonzero(is_entry), A.shape[1])
+    return sp.csr_array((A[places], places), shape=A.shape)
 
 
 def clip(x: Array, least: float, most: float) -> Array:

@@ -1,5 +1,7 @@
 """Solves with a dense mass matrix."""
 
+import numpy as np
+
 from ..backend import EPS, Array, backend_of
 from ..backend.linalg import inv, largest, power_of_two, solve
 from ..errors import SingularError
@@ -22,6 +24,12 @@ class DenseMass:
         xp = backend.xp
         require_room(E, E.shape[0])
         self.rows = self.columns = backend.zeros(E.shape[0], 1) + 1.0
+        self.diagonal = _as_diagonal(E)
+        if self.diagonal is not None:
+            self.rows = power_of_two(abs(self.diagonal))
+            self.scaled, self.inverse = E / self.rows, backend.eye(E.shape[0]) * (self.rows / self.diagonal)
+            self._is_delicate = False
+            return
         for _ in range(8):
             rows = power_of_two(xp.max(xp.abs(E), axis=1, keepdims=True) ** 0.5)
             columns = power_of_two(xp.max(xp.abs(E), axis=0, keepdims=True) ** 0.5)
@@ -41,6 +49,15 @@ class DenseMass:
 
     def solve(self, B: Array) -> Array:
         """E⁻¹B, after a step of refinement."""
+        if self.diagonal is not None:
+            return B / self.diagonal
         B = B / self.rows
         X = solve(self.scaled, B, "E")
         return (X + self.inverse @ split_sum(*self.negated_product(X), start=B).value) / self.columns
+
+
+def _as_diagonal(E: Array) -> Array | None:
+    """As a column, if E is a host matrix with a full diagonal and nothing else."""
+    if isinstance(E, np.ndarray) and np.count_nonzero(E) == np.count_nonzero(E.diagonal()) == len(E):
+        return E.diagonal()[:, None].copy()
+    return None

@@ -5,6 +5,7 @@ In modal coordinates a factor costs N² operations, and decoupled blocks make th
 """
 
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,18 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..backend import EPS, Array
-from ..backend.linalg import inv, norm, norm_from_sums, r_factor, unit_scale
+from ..backend.linalg import SPARSE_SHARE, unit_scale
 from ..backend.threads import single_threaded
 from ..errors import SingularError
+from .hammarling import ModalExpansion, RealModes, modal_expansion
 from .sign import SignIteration, require_room
+from .sylvester import solve_by_schur
 
 _LIGHT = 0.02  # the mean damping over the root mean square frequency
 _LEAST_ORDER = 400
 _CONDITION = 1e4  # of the eigenvectors, per state
 _MOST_COLUMNS = 64
+_stepping = threading.Lock()  # two runs of many small steps would spend their time handing over the GIL
 
 
 def is_lightly_damped(A: Any, mass: np.ndarray | None = None) -> bool:
@@ -31,73 +35,90 @@ def is_lightly_damped(A: Any, mass: np.ndarray | None = None) -> bool:
 
 
 class ModalForm:
-    """A = V J diag(poles) Jᴴ V⁻¹ with a real V; the unitary J joins the columns of each conjugate pair."""
+    """A V = V Λ, for a real V and a Λ with a block [[σ, ω], [−ω, σ]] for each pair of poles σ ± iω."""
 
     def __init__(self, A: np.ndarray, name: str) -> None:
-        """Raises SingularError unless A is clearly stable, with well-conditioned eigenvectors."""
+        """Raises SingularError or LinAlgError unless A is clearly stable, with well-conditioned eigenvectors."""
         require_room(A, len(A))
         self._A, self._name = A, name
-        labels = connected_components(sp.csr_array(A != 0), directed=False)[1]
-        order = np.argsort(labels, kind="stable")
-        blocks = [_real_modes(A[np.ix_(part, part)]) for part in np.split(order, np.cumsum(np.bincount(labels))[:-1])]
-        self._poles, back = np.concatenate([poles for poles, _, _ in blocks]), np.argsort(order)
-        self._V: Any = blocks[0][1]
-        self._inverse: Any = blocks[0][2]
-        if len(blocks) > 1:
-            self._V = sp.csr_array(sp.block_diag([V for _, V, _ in blocks]))[back]
-            self._inverse = sp.csr_array(sp.block_diag([inverse for _, _, inverse in blocks]))[:, back]
-            if self._V.nnz > 0.05 * A.size:
-                self._V, self._inverse = self._V.toarray(), self._inverse.toarray()
+        self._poles, self._V, self._inverse = _decoupled_modes(A)
         sizes = np.abs(self._poles)
         if not self._poles.real.max() < -1e4 * EPS * sizes.max():
             raise SingularError("the poles are too near to the axis")
         self.condition = float(sizes.max() / sizes.min())
-        first, second = 1.0 * (self._poles.imag > 0), 1.0 * (self._poles.imag < 0)
-        J = sp.diags_array([1j * first[:-1], first - 1j * second, first[:-1]], offsets=[-1, 0, 1]) / math.sqrt(2)
-        self._J = sp.csr_array(J + sp.diags_array(1 - first - second))
+
+    def expand(self, C: Array) -> ModalExpansion | None:
+        """A proposal for the expansion of C e^{At}; None for so many outputs that it would be slow."""
+        return _expansion(self._poles, self._V, self._inverse, C) if len(C) <= _MOST_COLUMNS else None
 
     def factor(self, B: Array, *, transposed: bool = False, by_row: bool = True) -> Array:
         """As `SignIteration.factor`."""
         if B.shape[1] > _MOST_COLUMNS:
             return SignIteration(self._A, self._name).factor(B, transposed=transposed, by_row=by_row)
-        into, out, J = (self._V.T, self._inverse.T, self._J) if transposed else (self._inverse, self._V, self._J.conj())
-        size = unit_scale(B)
+        if transposed:
+            return _expansion(self._poles, self._V, self._inverse, B.T).factor()
+        return _expansion(self._poles.conj(), self._inverse.T, self._V.T, B.T).factor()
+
+    def project(self, S: np.ndarray, R: np.ndarray) -> np.ndarray:
+        """X with Sᵀ X + X A + R = 0. It is fast for a nearly triangular S."""
+        poles = self._poles[:, None]
+        partners = np.arange(len(poles)) + np.sign(self._poles.imag).astype(int)
+
+        def shifted(q: complex, rhs: np.ndarray) -> np.ndarray:
+            """(Λᵀ + q)⁻¹ rhs, by the inverse of each block."""
+            solved = ((poles.real + q) * rhs + poles.imag * rhs[partners]) / ((poles + q) * (poles.conj() + q))
+            return solved if q.imag else solved.real
+
         with single_threaded():
-            rows = _gramian_rows(self._poles, (J.T @ (into @ (B / size))).T, sp.csr_array(J.conj()))
-        return np.asarray(out @ (r_factor(rows) if len(rows) > len(B) else rows).T) * size
+            return solve_by_schur(shifted, S, -(self._V.T @ R.T)[None])[0].T @ self._inverse
 
     def solve_transposed(self, M: Array) -> Array:
         """H with Aᵀ H + H A + M = 0, for a symmetric M."""
-        V, inverse, J, poles = self._V, self._inverse, self._J, self._poles
-        modal = J.conj().T @ (V.T @ M @ V) @ J / -(poles.conj()[:, None] + poles)
-        H = inverse.T @ np.ascontiguousarray((J @ modal @ J.conj().T).real) @ inverse
+        modes, N = RealModes(self._poles), self._V.T @ M @ self._V
+        # Between two pairs, Λ acts on a 2 × 2 block as two complex numbers do on its halves.
+        half = modes.to_complex(N.T).T
+        real, imaginary = modes.to_complex(half.real), modes.to_complex(half.imag)
+        alike = (real + 1j * imaginary) / -(modes.poles[:, None] + modes.poles)
+        unlike = (real - 1j * imaginary) / -(modes.poles.conj()[:, None] + modes.poles)
+        half = modes.to_real((alike + unlike) / 2) + 1j * modes.to_real((alike - unlike) / 2j)
+        H = self._inverse.T @ modes.to_real(half.T).T @ self._inverse
         return np.asarray(H + H.T) / 2
 
 
-def _real_modes(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _expansion(poles: np.ndarray, V: Any, inverse: Any, C: np.ndarray) -> ModalExpansion:
+    size = unit_scale(C)
+    with _stepping, single_threaded():
+        found = modal_expansion(RealModes(poles), (C / size) @ V)
+    return found._replace(rows=np.ascontiguousarray(found.rows @ inverse) * size)
+
+
+def components(pattern: np.ndarray) -> list[np.ndarray]:
+    """The sets of states that no true entry joins."""
+    labels = connected_components(sp.csr_array(pattern), directed=False)[1]
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def _decoupled_modes(A: np.ndarray) -> tuple[np.ndarray, Any, Any]:
+    """The poles, V and V⁻¹, which are sparse where A falls into small blocks. Blocks of one size go together."""
+    parts, poles, V, inverse = components(A != 0), np.empty(len(A), complex), np.zeros(A.shape), np.zeros(A.shape)
+    start = 0
+    for size in sorted({len(part) for part in parts}):
+        states = np.array([part for part in parts if len(part) == size])
+        modes, start = start + np.arange(states.size).reshape(states.shape), start + states.size
+        rows, columns = states[:, :, None], modes[:, None, :]
+        poles[modes], V[rows, columns], inverse[columns.mT, rows.mT] = _real_modes(A[rows, rows.mT])
+    if sum(len(part) ** 2 for part in parts) > SPARSE_SHARE * A.size:
+        return poles, V, inverse
+    return poles, sp.csr_array(V), sp.csr_array(inverse)
+
+
+def _real_modes(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """LAPACK puts each pole with a positive imaginary part just before its conjugate."""
-    poles, vectors = np.linalg.eig(A)
-    V = np.where(poles.imag < 0, -vectors.imag, vectors.real)
-    inverse = inv(V, "the matrix of eigenvectors")
-    if not norm_from_sums(V) * norm_from_sums(inverse) < _CONDITION * len(A):
+    poles, vectors = np.linalg.eig(blocks)
+    V = np.where(poles.imag[:, None, :] < 0, -vectors.imag, vectors.real)
+    inverse = np.linalg.inv(V)
+    with np.errstate(over="ignore"):
+        squares = math.prod(np.abs(M).sum(axis=axis).max(axis=1) for M in (V, inverse) for axis in (1, 2))
+    if not np.max(squares) < (_CONDITION * V.shape[1]) ** 2:
         raise SingularError("the eigenvectors are ill-conditioned")
-    return poles.astype(complex), V, inverse
-
-
-def _gramian_rows(poles: np.ndarray, C: np.ndarray, conjugate_J: Any) -> np.ndarray:
-    """Zᵀ of the observability Gramian of (diag(poles), C) in real coordinates, by Cholesky's method with pivoting.
-
-    The Gramian is never formed: what each step leaves of it is that of an updated C (Hammarling).
-    """
-    C, rates, rows, floor = np.array(C, order="C"), np.sqrt(-2 * poles.real), [np.zeros((0, len(poles)))], 0.0
-    while (sizes := np.linalg.norm(C, axis=0) / rates).max() > floor:
-        k, floor, pair = int(np.argmax(sizes)), floor or EPS * norm(sizes), []
-        for j in {k, k + int(np.sign(poles[k].imag))}:
-            direction = C[:, j] / (np.linalg.norm(C[:, j]) or 1.0)
-            pair.append(direction.conj() @ C * rates[j] / -(poles[j].conj() + poles))
-            C -= np.outer(direction * rates[j], pair[-1])
-            C[:, j] = 0
-        real = conjugate_J @ np.array(pair).T  # the two rows of a pair span a real plane
-        _, sigma, Vt = np.linalg.svd(np.hstack([real.real, real.imag]).T, full_matrices=False)
-        rows.append((sigma[:, None] * Vt)[sigma > floor])
-    return np.concatenate(rows)
+    return poles, V, inverse

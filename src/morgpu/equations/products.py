@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..backend import Array, backend_of
-from ..backend.linalg import power_of_two
+from ..backend.linalg import power_of_two, product
 
 
 def blockwise(M: Array, X: Array) -> Array:
@@ -40,7 +40,7 @@ def split_sum(*pairs: tuple[Array, Array], start: Array | None = None) -> SplitS
     for left, right in pairs:
         left_head, right_head = _heads(left, right)
         left_tail, right_tail = left - left_head, right - right_head
-        exact, tail = left_head @ right_head, left_head @ right_tail + left_tail @ right
+        exact, tail = product(left_head, right_head), product(left_head, right_tail) + product(left_tail, right)
         if heads is None:
             heads = exact
         else:
@@ -80,4 +80,6 @@ def _head(A: Array, axis: int, bits: int) -> Array:
     if min(A.shape) == 0:
         return A
     grid = power_of_two(xp.max(xp.abs(A), axis=axis, keepdims=True)) * 2.0**-bits
-    return xp.round(A / grid) * grid
+    head = xp.round(A / grid)
+    head *= grid
+    return head

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import HOST, Array, Backend, backend_of, to_host
-from ..backend.linalg import column_squares, norm, r_factor, svd
+from ..backend.linalg import column_squares, norm, product, r_factor, svd
 
 _PANEL_ENTRIES = 1 << 19
 COMPRESS_ABOVE = 1 << 30  # bytes of collected rows
@@ -20,6 +20,7 @@ class Factor:
 
     rows: Array
     mixing: Array | None = None
+    is_ordered: bool = False  # whether the rows fall off about as fast as the singular values
 
     def combine(self, X: Array) -> Array:
         """mixing @ X, on the host."""
@@ -94,7 +95,7 @@ def shortened(factor: Factor, floor: float) -> Factor:
 def stacked_product(coefficients: Array, blocks: Sequence[Array], columns: slice) -> Array:
     """coefficients @ [blocks stacked][:, columns], without stacking the blocks."""
     start, coefficients = blocks[0].shape[0], backend_of(*blocks).asarray(coefficients)
-    result = coefficients[:, :start] @ blocks[0][:, columns]
+    result = product(coefficients[:, :start], blocks[0][:, columns])
     for block in blocks[1:]:
         if block.shape[0]:
             result += coefficients[:, start : start + block.shape[0]] @ block[:, columns]

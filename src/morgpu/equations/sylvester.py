@@ -98,7 +98,9 @@ class Projector:
         self._rates = self._xp.sqrt(self._xp.sum(abs(S * S.T), axis=1, keepdims=True))
         self._hessenberg: tuple[np.ndarray, np.ndarray] | None = None
         is_large = isinstance(S, np.ndarray) and len(S) >= _HESSENBERG_ORDER and poles > 4
-        if is_large and self._rates.max() < _GRADED * self._rates.min():
+        is_even = is_large and self._rates.max() < _GRADED * self._rates.min()
+        self._is_triangular = is_even and _is_real_schur_form(S)
+        if is_even and not self._is_triangular:
             H, Q = scipy.linalg.hessenberg(S.T, calc_q=True, check_finite=False)
             band = np.zeros((len(S) + 2, len(S)), order="F")  # LAPACK's layout, with a row to spare for pivoting
             for j in range(len(S)):
@@ -110,7 +112,10 @@ class Projector:
         if size == 0:
             return R
         sides = xp.permute_dims(xp.reshape(-R, (size, -1, order)), (1, 0, 2))
-        if self._hessenberg is None:
+        if self._is_triangular:
+            T, Q = scipy.linalg.schur(A.T, check_finite=False)
+            X = np.stack([solve_triangular_sylvester(self._S, T, side @ Q, transposed=True) @ Q.T for side in sides])
+        elif self._hessenberg is None:
             X = solve_by_schur(self._by_scaling, A, sides)
         else:
             band, Q = self._hessenberg
@@ -121,6 +126,11 @@ class Projector:
         """S is graded, and pivoting must not mistake that for weight."""
         scale = 1 / power_of_two(self._xp.sqrt(self._rates + abs(q)))
         return solve(add_to_diagonal(self._S.T, q) * (scale * scale.T), rhs * scale, "A + qI") * scale
+
+
+def _is_real_schur_form(S: np.ndarray) -> bool:
+    pairs = np.diagonal(S, -1) != 0
+    return scipy.linalg.bandwidth(S)[0] <= 1 and not (pairs[1:] & pairs[:-1]).any()
 
 
 def _solve_hessenberg(band: np.ndarray, q: complex, rhs: np.ndarray) -> np.ndarray:

@@ -4,31 +4,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Array, backend_of, to_host
-from ..backend.linalg import svd
+from ..backend import Array
+from ..equations.singular import SingularValues
 from ..proof.a_priori import hankel_noise
 
 
 @dataclass(frozen=True)
 class Balancing:
-    """The singular value decomposition Zoᵀ Zc = U diag(sigma) Vt of two Gramian factors."""
+    """Two Gramian factors, and the singular values of Zoᵀ Zc."""
 
     observable: Array | None  # Zoᵀ, or None for I
     reachable: Array  # Zc
-    U: Array
-    sigma: np.ndarray
-    Vt: Array
+    hankel: SingularValues
     noise: float  # the rounding of each singular value
     rank: int  # the singular values after these are rounding or truncation
 
+    @property
+    def sigma(self) -> np.ndarray:
+        return self.hankel.values
+
 
 def balance(observable: Array | None, reachable: Array, accuracy: float) -> Balancing:
-    backend = backend_of(reachable)
-    hankel = reachable if observable is None else observable @ reachable
-    U, sigma, Vt = hankel, backend.zeros(0), hankel
-    if min(hankel.shape):
-        U, sigma, Vt = svd(hankel)
+    hankel = SingularValues(reachable if observable is None else observable @ reachable)
     noise = hankel_noise(observable, reachable)
-    sigma = to_host(sigma)
-    rank = int((sigma > max(noise, accuracy * sigma.max(initial=0.0))).sum())
-    return Balancing(observable, reachable, U, sigma, Vt, noise, rank)
+    rank = int((hankel.values > max(noise, accuracy * hankel.values.max(initial=0.0))).sum())
+    return Balancing(observable, reachable, hankel, noise, rank)

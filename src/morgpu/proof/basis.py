@@ -27,7 +27,7 @@ class DenseBasis:
         return self.S
 
     def on_host(self) -> "DenseBasis":
-        return DenseBasis(self.S.to(HOST), self.G.to(HOST))
+        return self if backend_of(self.S.mid).is_numpy else DenseBasis(self.S.to(HOST), self.G.to(HOST))
 
     def channels(self, second: "DenseBasis") -> list["Channel"]:
         """The response from [w; w₂] of the joint basis with `second`, in parts whose energies add."""

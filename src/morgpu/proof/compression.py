@@ -64,7 +64,7 @@ def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enc
     response = replace(response, coefficients=response.coefficients * unit, allowance=response.allowance * unit)
     response, skew = replace(response, energy=response.energy and response.energy * unit), 0.0
     shortening = None
-    if response.coefficients.shape[0] > response.coefficients.shape[1]:
+    if response.coefficients.shape[0] > response.coefficients.shape[1] and not response.is_ordered:
         shortening = np.linalg.qr(response.coefficients)[0]
         response, skew = _rotated(response, shortening)
     height, inner = response.coefficients.shape
@@ -123,9 +123,19 @@ def _with_useful_energy(response: ResponseMap) -> ResponseMap:
 
 def _rotated(response: ResponseMap, Q: Array) -> tuple[ResponseMap, float]:
     """The map with QᵀF for F, and by what share of ‖F x‖ that may change it."""
+    if (order := _as_permutation(Q)) is not None:
+        return replace(response, coefficients=response.coefficients[order]), 0.0
     rotation = rotate(response.coefficients, Q)
     response = response.allowing(response.size_with(rotation.residual.magnitude()), _CAUSE)
     return replace(response, coefficients=rotation.rotated), rotation.defect
+
+
+def _as_permutation(Q: np.ndarray) -> np.ndarray | None:
+    """The order of the rows of QᵀF, if they are those of F."""
+    if not Q.size or Q.shape[0] != Q.shape[1] or np.count_nonzero(Q) != len(Q):
+        return None
+    order = Q.argmax(axis=0)
+    return order if (Q[order, np.arange(len(Q))] == 1).all() and len(set(order)) == len(Q) else None
 
 
 def _propose(response: ResponseMap, guides: Array, negligible: float, top: int) -> _Proposal:
@@ -135,14 +145,20 @@ def _propose(response: ResponseMap, guides: Array, negligible: float, top: int) 
     along = stacked_product(coefficients, host_copies(*(block @ guides.T for block in blocks)), everything)
     sketches = [sketch(block, sketch_width(coefficients.shape[0])) for block in (*blocks, guides)]
     outside = stacked_product(coefficients, sketches[:-1], everything) - along @ sketches[-1]
-    U = left_vectors(outside)
-    tails = tail_norms(column_squares((U.T @ outside).T))
+    if response.is_ordered:
+        order = np.argsort(-(squares := column_squares(outside.T)), kind="stable")
+        U, tails = np.eye(len(order))[:, order], tail_norms(squares[order])
+    else:
+        U = left_vectors(outside)
+        tails = tail_norms(column_squares((U.T @ outside).T))
     depth = int(np.argmax(tails <= negligible / 4))
     first = int(np.argmax(tails <= _FIRST_STAGE * tails[0])) + count
     first += -(top + first) % 8
     if depth * width < _WORTH_STAGES or first > 0.7 * depth:
         first = depth
-    elif count:  # let the first stage end with rows that take up all that the guides couple to later ones
+    elif (
+        count and not response.is_ordered
+    ):  # let the first stage end with rows that take up all that the guides couple to later ones
         later = slice(first - count, depth)
         U[:, later] = U[:, later] @ np.linalg.qr(U[:, later].T @ along, mode="complete")[0]
     return _Proposal(U, along, first, depth)

@@ -36,6 +36,7 @@ class ResponseMap:
     energy: EnergyAllowance | None
     row_norms: np.ndarray  # of the blocks
     comparison: Comparison | None = None  # with the reduced model, if this is an error
+    is_ordered: bool = False  # whether sorting the rows of F orders them about as well as a rotation
 
     def size_with(self, coefficients: Array) -> float:
         """A bound on the norm of K times the stacked blocks, for every K with |K| ≤ |coefficients|."""
@@ -68,7 +69,9 @@ def output_map(full: Expansion) -> ResponseMap:
     rows, basis = full.factor.rows, full.basis
     mixing = np.eye(rows.shape[0]) if full.factor.mixing is None else full.factor.mixing
     channels, sizes = lambda: basis.channels(empty_basis(basis)), to_host(safe_row_norms(rows))
-    return ResponseMap(mixing, [rows], full.allowance, channels, _FULL, full.energy, sizes)
+    return ResponseMap(
+        mixing, [rows], full.allowance, channels, _FULL, full.energy, sizes, None, full.factor.is_ordered
+    )
 
 
 def error_map(basis: Basis, output: ResponseMap, A: Ball, C: Ball, state_map: Array) -> ResponseMap:
@@ -85,6 +88,9 @@ def error_map(basis: Basis, output: ResponseMap, A: Ball, C: Ball, state_map: Ar
         cause = _REDUCED if worst > 2 * (own + (energy.worst if energy else 0.0)) else _FULL
         channels = partial(basis.channels, reduced.rest.basis)
         sizes = np.append(output.row_norms, to_host(safe_row_norms(M)))
-        return worst, ResponseMap(coefficients, [*output.blocks, M], allowance, channels, cause, energy, sizes, reduced)
+        blocks = [*output.blocks, M]
+        return worst, ResponseMap(
+            coefficients, blocks, allowance, channels, cause, energy, sizes, reduced, output.is_ordered
+        )
 
     return compare(basis, A, C, judge, 4 * own)

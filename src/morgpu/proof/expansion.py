@@ -1,12 +1,17 @@
 """A system's response in an orthonormal basis, checked by its residuals however it was computed (Lemma 12)."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Generic, TypeVar
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Generic, TypeVar
 
 from ..backend import EPS, HOST, Array, backend_of, to_host
 from ..backend.linalg import norm, svd
+from ..backend.threads import run_all
+from ..equations.hammarling import ModalExpansion
 from ..equations.rows import Factor
+from ..errors import MorgpuError
 from .allowance import Allowance
 from .basis import Basis, DenseBasis, output_normal
 from .decay import Decay
@@ -69,6 +74,20 @@ def check_expansion(A: Ball, C: Ball, basis: DenseBasis, W: Array, decay: Decay)
     rows = Ball(W)
     output = accurate_sum((-basis.G, rows), start=C)
     return Expansion(basis, Factor(W), decay, output.norm(), accurate_sum((rows, A), (-basis.S, rows)).magnitude())
+
+
+def expand_modal(A: Ball, C: Ball, proposal: ModalExpansion, decay: Decay) -> Expansion[DenseBasis]:
+    """The checked expansion of C e^{At}, from its modes."""
+    basis = output_normal(proposal.lower(), proposal.G)
+
+    def ahead() -> None:
+        """Every certifier needs these next. They are mostly passes over entries, which leave a core idle."""
+        with suppress(MorgpuError):
+            _ = basis.exact_S, decay.l2
+
+    tasks: list[Callable[[], Any]] = [partial(check_expansion, A, C, basis, proposal.rows, decay), ahead]
+    found: Expansion[DenseBasis] = run_all(tasks, HOST)[0]
+    return replace(found, factor=Factor(proposal.rows, is_ordered=True))
 
 
 def expand_dense(A: Ball, C: Ball, Z: Array, decay: Decay) -> Expansion[DenseBasis]:

@@ -169,7 +169,9 @@ def by_channel(response: ResponseMap, growth: float, restrict: Restriction) -> R
     if not parts:
         return response
     rows, errors = zip(*parts, strict=True)
-    return replace(response.allowing(SAFETY * math.hypot(*errors), _CAUSE), coefficients=np.vstack(rows))
+    return replace(
+        response.allowing(SAFETY * math.hypot(*errors), _CAUSE), coefficients=np.vstack(rows), is_ordered=False
+    )
 
 
 def on_horizon(response: ResponseMap, horizon: float, rate: float) -> ResponseMap:

@@ -1,10 +1,10 @@
 """How far a computed E⁻¹B is from the exact one (Lemma 8)."""
 
 from ..backend import Array, backend_of
-from ..backend.linalg import largest
+from ..backend.linalg import largest, power_of_two
 from ..equations.mass import DenseMass, singular_mass
 from .extended import Extended
-from .rounding import SAFETY, Ball, accurate_sum
+from .rounding import SAFETY, Ball, accurate_sum, gamma
 
 
 def enclose_solution(mass: DenseMass, B: Ball, X: Array, radius: Array | None = None) -> Ball:
@@ -13,6 +13,8 @@ def enclose_solution(mass: DenseMass, B: Ball, X: Array, radius: Array | None = 
     With an approximate inverse R, the error is e = R (B − E X) + (I − R E) e. If ‖I − RE‖∞ < 1, this
     bounds each column of e, and putting that bound back in gives one for each entry.
     """
+    if mass.diagonal is not None and radius is None:
+        return _enclose_quotient(mass.diagonal, B, X)
     backend, R = backend_of(X), Ball(mass.inverse)
     xp = backend.xp
     B = B.widened(None if radius is None else radius @ abs(X))
@@ -25,6 +27,13 @@ def enclose_solution(mass: DenseMass, B: Ball, X: Array, radius: Array | None = 
         raise singular_mass()
     error = first + sums * xp.max(first, axis=0, keepdims=True) / (1 - rate)
     return Ball(X, SAFETY * (first + contraction @ error) / mass.columns)
+
+
+def _enclose_quotient(diagonal: Array, B: Ball, X: Array) -> Ball:
+    """A division rounds once, and not at all by a power of two."""
+    quotient, sizes = B.mid / diagonal, abs(diagonal)
+    radius = abs(X - quotient) + abs(quotient) * (gamma(1) * (sizes != power_of_two(sizes)))
+    return Ball(X, SAFETY * (radius if B.radius is None else radius + B.radius / sizes))
 
 
 def solve_with_error(mass: DenseMass | None, B: Ball, radius: Array | None = None) -> Ball:

@@ -3,12 +3,14 @@
 The poles of a basis are rounded, so it misses a little of the response, which a second basis then holds.
 """
 
-from ..backend import backend_of
+from ..backend import Array, backend_of
 from ..backend.linalg import block_diagonal
+from ..equations.modal import ModalForm
 from ..equations.rows import Factor
 from ..equations.sign import LyapunovSolver
 from ..equations.sylvester import sign_sweep
 from .basis import DenseBasis, output_normal
+from .decay import Decay
 from .expansion import Expansion, expand_dense
 from .extended import Extended, extended_block
 from .rounding import Ball
@@ -22,14 +24,30 @@ def refine_expansion(first: Expansion[DenseBasis], A: Extended, C: Ball, sign: L
     X, G = Extended.of(first.factor.rows), Extended.of(basis.G.mid)
     for _ in range(_CORRECTIONS):
         residual = (basis.exact_S.center().T @ X + X @ A.center() + G.T @ output).high
-        if (solved := sign_sweep(basis.S.mid.T, A.high, -residual)) is None:
+        if (correction := _correction(basis.S.mid, A.high, residual, sign)) is None:
             return None
-        X = (X + Extended.of(solved[0])).center()
-    left = (output - G @ X).high
-    second = expand_dense(Ball(A.high), Ball(left), sign.factor(left.T, transposed=True), first.decay)
-    lower = xp.tril(block_diagonal(basis.S.mid, second.basis.S.mid), k=-1)
-    joint = output_normal(lower, xp.concat([basis.G.mid, second.basis.G.mid], axis=1))
-    W = extended_block([[X], [Extended.of(second.factor.rows)]]).center()
+        X = (X + Extended.of(correction)).center()
+    second, rows = _proposal(A.high, (output - G @ X).high, sign, first.decay)
+    lower = xp.tril(block_diagonal(basis.S.mid, second.S.mid), k=-1)
+    joint = output_normal(lower, xp.concat([basis.G.mid, second.G.mid], axis=1))
+    W = extended_block([[X], [Extended.of(rows)]]).center()
     output_residual = (output - Extended.of(joint.G.mid) @ W).ball().norm()
     state_residual = (W @ A - joint.exact_S @ W).ball().magnitude()
-    return Expansion(joint, Factor(W.high), first.decay, output_residual, state_residual, W.low.norm())
+    factor = Factor(W.high, is_ordered=first.factor.is_ordered)
+    return Expansion(joint, factor, first.decay, output_residual, state_residual, W.low.norm())
+
+
+def _correction(S: Array, A: Array, residual: Array, sign: LyapunovSolver) -> Array | None:
+    """X with Sᵀ X + X A + residual = 0."""
+    if isinstance(sign, ModalForm):
+        return sign.project(S, residual)
+    solved = sign_sweep(S.T, A, -residual)
+    return None if solved is None else solved[0]
+
+
+def _proposal(A: Array, C: Array, sign: LyapunovSolver, decay: Decay) -> tuple[DenseBasis, Array]:
+    """A basis and the rows for C e^{At}."""
+    if isinstance(sign, ModalForm) and (modal := sign.expand(C)):
+        return output_normal(modal.lower(), modal.G), modal.rows
+    found = expand_dense(Ball(A), Ball(C), sign.factor(C.T, transposed=True), decay)
+    return found.basis, found.factor.rows

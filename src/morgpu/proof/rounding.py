@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend, backend_of, to_host
-from ..backend.linalg import norm, norm_from_sums, row_norms, unit_scale
+from ..backend.linalg import norm, norm_from_sums, product, row_norms, unit_scale
 from ..equations.products import split_sum
 
 UNIT = 2.0**-53  # the relative error of one rounding
@@ -48,10 +48,10 @@ class Ball:
     def __matmul__(self, other: "Ball") -> "Ball":
         """Lemma 2: an inner product of length n is wrong by at most γₙ |a|ᵀ|b|."""
         rounding = gamma(self.mid.shape[1]) * abs(other.mid)
-        radius = abs(self.mid) @ (rounding if other.radius is None else rounding + other.radius)
+        radius = product(abs(self.mid), rounding if other.radius is None else rounding + other.radius)
         if self.radius is not None:
-            radius = radius + self.radius @ other.magnitude()
-        return Ball(self.mid @ other.mid, radius)
+            radius = radius + product(self.radius, other.magnitude())
+        return Ball(product(self.mid, other.mid), radius)
 
     def times(self, factor: Array | float, roundings: int = 0) -> "Ball":
         """The product, entry by entry, with a factor that took `roundings` to compute."""
@@ -131,9 +131,9 @@ def accurate_sum(*pairs: tuple[Ball, Ball], start: Ball | None = None) -> Ball:
         radius += gamma(additions) * abs(carry)
     for a, b in pairs:
         if a.radius is not None:
-            radius += a.radius @ b.magnitude()
+            radius += product(a.radius, b.magnitude())
         if b.radius is not None:
-            radius += abs(a.mid) @ b.radius
+            radius += product(abs(a.mid), b.radius)
     return Ball(found.value, radius).widened(None if start is None else start.radius)
 
 

@@ -44,9 +44,9 @@ def choose_order(dynamics: Dynamics, balancing: Balancing, order: int | None, to
 
 def balanced_bases(balancing: Balancing, order: int) -> tuple[Array, Array]:
     """V and Wᵀ, with WᵀV = I, of the leading `order` balanced states of the realisation."""
-    scale = backend_of(balancing.U).asarray(balancing.sigma[:order] ** -0.5)
-    V = balancing.reachable @ (balancing.Vt[:order, :].T * scale)
-    Wt = (balancing.U[:, :order] * scale).T
+    left, right = balancing.hankel.leading(order)
+    scale = backend_of(left).asarray(balancing.sigma[:order] ** -0.5)
+    V, Wt = balancing.reachable @ (right * scale), (left * scale).T
     return V, dual_rows(Wt if balancing.observable is None else Wt @ balancing.observable, V)
 
 

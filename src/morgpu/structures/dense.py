@@ -9,6 +9,8 @@ from ..backend import Array, Backend
 from ..backend.linalg import solve
 from ..checks import check_range
 from ..equations.dense import DensePencil
+from ..equations.hammarling import ModalExpansion
+from ..equations.modal import ModalForm
 from ..equations.scaling import similar
 from ..equations.sign import LyapunovSolver
 from ..integration import stepping
@@ -16,7 +18,7 @@ from ..integration.dense import ForcedResponse, FreeResponse
 from ..integration.signal import Signal
 from ..proof.basis import DenseBasis
 from ..proof.decay import DenseDecay
-from ..proof.expansion import Expansion, expand_dense
+from ..proof.expansion import Expansion, expand_dense, expand_modal
 from ..proof.extended import Extended
 from ..proof.mass import enclose_solution, extended_solution, solve_with_error
 from ..proof.pencil import Pencil
@@ -94,6 +96,7 @@ class DenseRealisation:
         self._structure, self._output, self.C = structure, C, C.mid
         self.sign: LyapunovSolver = structure.sign
         self._observable: Array | None = None
+        self._modal: ModalExpansion | None = None
         self._expansion: Expansion[DenseBasis] | None = None
 
     def times(self, V: Array) -> Array:
@@ -110,7 +113,8 @@ class DenseRealisation:
 
     def observable(self) -> Array:
         if self._observable is None:
-            self._observable = self.sign.factor(self.C.T, transposed=True).T
+            self._modal = self.sign.expand(self.C) if isinstance(self.sign, ModalForm) else None
+            self._observable = (self._modal.factor() if self._modal else self.sign.factor(self.C.T, transposed=True)).T
         return self._observable
 
     model_observable = observable
@@ -123,8 +127,10 @@ class DenseRealisation:
 
     @cached_property
     def _first(self) -> Expansion[DenseBasis]:
-        structure = self._structure
-        return expand_dense(structure.enclosure, self._output, self.observable().T, structure.decay)
+        structure, Z = self._structure, self.observable().T
+        if self._modal:
+            return expand_modal(structure.enclosure, self._output, self._modal, structure.decay)
+        return expand_dense(structure.enclosure, self._output, Z, structure.decay)
 
     def expansion(self) -> Expansion[DenseBasis]:
         self._expansion = self._expansion or replace(self._first, basis=self._first.basis.on_host())

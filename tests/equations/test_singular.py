@@ -1,0 +1,21 @@
+"""Leading singular vectors of large matrices, against those that the matrices were made from."""
+
+import numpy as np
+import pytest
+
+from morgpu.equations import singular
+
+
+@pytest.mark.parametrize("shape", [(200, 200), (200, 400), (300, 200)])
+@pytest.mark.parametrize(
+    ("last", "count", "iterates"), [(1e-40, 1, True), (1e-40, 12, True), (0.9, 5, False), (0.1, 200, False)]
+)
+def test_leading_vectors(rng, monkeypatch, shape, last, count, iterates):
+    monkeypatch.setattr(singular, "_LARGE", 100)
+    U, V = (np.linalg.qr(rng.standard_normal((size, 200)))[0] for size in shape)
+    values = np.geomspace(1, last, 200)
+    found = singular.SingularValues((U * values) @ V.T)
+    left, right = found.leading(count)
+    assert ("_whole" not in vars(found)) == iterates
+    np.testing.assert_allclose(found.values, values, atol=1e-14)
+    np.testing.assert_allclose(left @ right.T, U[:, :count] @ V[:, :count].T, atol=1e-11)
