@@ -89,7 +89,7 @@ def _expansion(poles: np.ndarray, V: Any, inverse: Any, C: np.ndarray) -> ModalE
     size = unit_scale(C)
     with _stepping, single_threaded():
         found = modal_expansion(RealModes(poles), (C / size) @ V)
-    return found._replace(rows=np.ascontiguousarray(found.rows @ inverse) * size)
+    return ModalExpansion(found.subdiagonal, found.G, np.ascontiguousarray(found.rows @ inverse) * size)
 
 
 def components(pattern: np.ndarray) -> list[np.ndarray]:

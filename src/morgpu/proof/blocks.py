@@ -14,7 +14,7 @@ from ..backend.threads import run_all
 from .enclosure import Blocks, Enclosure, Stage
 from .rounding import SAFETY, gamma
 
-_LENGTH = 1024  # shorter stretches have lower ranks, but BLAS is slower on them
+_LENGTH = 512  # shorter stretches have lower ranks, but more of them to combine
 _SHARE = 0.125  # of the precision, for each row: their errors add up
 _LOOSE = 1000  # the factor on the tolerances of the guides and of the allowance's rows in a rough stage
 _TRIALS = 3  # stretches that show whether the numbering of the states gives any gain
