@@ -10,6 +10,7 @@ from ..backend.memory import host_memory
 from .analysis import Analysis, factorise
 from .condensed import CondensedFactor, condensed_matrix, second_order_form
 from .protocol import SparseFactor, Use, shifted_name
+from .triangular import for_many_solves
 
 _FACTOR_BUDGET = 5e9  # bytes of cached factors for one system, and at most a quarter of the memory
 
@@ -35,6 +36,8 @@ class HostShiftedSolver:
             return entry.result()
         try:
             factor = self._factorise(shift if shift.imag else shift.real)
+            if keep and not (shift.imag or self._analysis.is_heavy) and self._used + factor.nbytes <= self.budget:
+                factor = for_many_solves(factor, self.expected.columns)
         except BaseException as error:
             del self._cache[shift]
             mine.set_exception(error)

@@ -91,7 +91,7 @@ class HostFactor:
         finally:
             _idle.append(owner)
         self.entries = int(slot[0].nnz)
-        self.nbytes = self.entries * (M.dtype.itemsize + 3)  # L's supernodes share their indices
+        self.nbytes = self.entries * (M.dtype.itemsize + 4)
         self._is_complex = M.dtype.kind == "c"
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
@@ -102,6 +102,11 @@ class HostFactor:
         else:
             solution = lu.solve(host, trans)
         return backend_of(rhs).asarray(solution if self._order is None else solution.T.take(self._back, axis=-1).T)
+
+    def triangles(self) -> tuple[Any, Any, np.ndarray, np.ndarray]:
+        """L and U, and the places in L U of each row and each column of Mᵀ."""
+        lu, back = self._slot[0], slice(None) if self._order is None else self._back
+        return lu.L, lu.U, lu.perm_r[back].astype(np.uint32), lu.perm_c[back].astype(np.uint32)
 
     def symmetric_factors(self) -> tuple[Any, Any] | None:
         """L and U of a symmetric matrix, if its rows and columns were ordered alike and every pivot is positive."""

@@ -20,6 +20,7 @@ class Blocks(NamedTuple):
     left: Array
     right: Any
     length: int
+    compiled: Any = None  # on the host, loops for the product that take the samples' norms too
 
     def to(self, backend: Backend) -> "Blocks":
         if backend.is_numpy:

@@ -10,11 +10,12 @@ import numpy as np
 from ... import checks
 from ...backend import HOST, Array, Backend, backend_of, is_array, to_host
 from ...backend.chunks import for_each_chunk, host_width, is_by_column
+from ...backend.compiled import compiled
 from ...backend.selection import PAYS_SAMPLES, select
 from ...errors import InputError
 from ...integration.piecewise import Piecewise, for_samples
 from ...proof.blocks import blocked_stage
-from ...proof.enclosure import Enclosure, Stage
+from ...proof.enclosure import Blocks, Enclosure, Stage
 from .chunk import Chunk, evaluate_chunk
 from .interval import PRECISION
 from .products import enclose_one
@@ -22,6 +23,7 @@ from .screening import PILOT, ROUGH, screen_chunk, screening_stages
 
 _WORTH_BLOCKS = 3000  # samples, whose saving pays for the set-up
 _LONG = 2000  # states
+_WORTH_LOADING = 1e8  # entries of the samples, for the compiled loops
 _setting_up = threading.Lock()
 
 
@@ -69,6 +71,7 @@ class Engine:
     is_automatic: bool = False  # whether each call chooses its device, by its size
     _copies: dict[tuple[Backend, Enclosure], Enclosure] = field(default_factory=dict, repr=False)
     _stages: dict[tuple[Backend, Enclosure, float], Stage | None] = field(default_factory=dict, repr=False)
+    _compiled: dict[tuple[Backend, Enclosure, float], Stage | None] = field(default_factory=dict, repr=False)
 
     def _on(self, backend: Backend, original: Enclosure | None) -> Enclosure:
         assert original is not None
@@ -86,7 +89,11 @@ class Engine:
             if (key := (backend, enclosure, precision)) not in self._stages:
                 stage = blocked_stage(enclosure, precision)
                 self._stages[key] = stage and stage.to(backend, self._on(backend, enclosure))
-            return self._stages[key]
+            if not (backend.is_numpy and request.samples * enclosure.width >= _WORTH_LOADING):
+                return self._stages[key]
+            if key not in self._compiled:
+                self._compiled[key] = _with_loops(self._stages[key])
+            return self._compiled[key]
 
     def first_stage(self, backend: Backend, request: Request) -> tuple[Enclosure, Stage]:
         """The error's enclosure on this back end, and the stage that a call of this size starts with."""
@@ -200,6 +207,13 @@ class Engine:
         """A copy on the host with nothing cached, for other processes."""
         output, ceiling = (e and e.to(HOST) for e in (self.output if with_output else None, self.ceiling))
         return Engine(self.error.to(HOST), output, ceiling)
+
+
+def _with_loops(stage: Stage | None) -> Stage | None:
+    if stage is None or stage.blocks is None or (loops := compiled("stretches")) is None:
+        return stage
+    left, right, length, _ = stage.blocks
+    return replace(stage, blocks=Blocks(left, right, length, loops.Stretches(left, right, length, stage.weights)))
 
 
 def _empty(backend: Backend, count: int, boolean: bool) -> Array:

@@ -85,6 +85,9 @@ def _for_blas(tile: np.ndarray) -> np.ndarray:
 
 def _by_stretches(stage: Stage, blocks: Blocks, X: np.ndarray) -> Products:
     """The product with the blocks, and the squared norms while each stretch of X is in cache."""
+    if blocks.compiled and blocks.compiled.accepts(X):
+        parts = [blocks.compiled(X[:, columns]) for columns in _even_slices(X.shape[1], 4 * _TILE_COLUMNS)]
+        return Products(*(np.hstack(found) for found in zip(*parts, strict=True)))
     Z, squares = np.empty((blocks.left.shape[1], X.shape[1])), np.zeros(X.shape[1])
     for columns in _even_slices(X.shape[1], _TILE_COLUMNS * (1 if X.strides[0] < X.strides[1] else 4)):
         row = 0
@@ -109,7 +112,7 @@ def _product(stage: Stage, X: Array) -> Array:
     """On a device, all whole stretches take one batched product."""
     if stage.blocks is None:
         return stage.rows @ X
-    (left, right, length), xp, (order, count) = stage.blocks, backend_of(X).xp, X.shape
+    (left, right, length, _), xp, (order, count) = stage.blocks, backend_of(X).xp, X.shape
     whole, rank = order // length, right.shape[1]
     Z = xp.reshape(right[:whole, ...] @ xp.reshape(X[: whole * length, :], (whole, length, count)), (-1, count))
     Y = left[:, : whole * rank] @ Z

@@ -1,0 +1,49 @@
+"""SuperLU's factors, solved with by compiled loops.
+
+SuperLU calls BLAS for each supernode. In two dimensions those are tiny, and its threads wait for each other there.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, backend_of, to_host
+from ..backend.compiled import compiled
+from .protocol import SparseFactor
+from .superlu import HostFactor
+
+_WORTH_LOADING = 4e6  # entries of the factors, times the columns of a solve
+
+
+class TriangularFactor:
+    """A permutation of Mᵀ as L D U, where L and U have unit diagonals."""
+
+    is_reentrant = True
+
+    def __init__(self, factor: HostFactor, loops: Any) -> None:
+        L, U, self._rows, self._columns = factor.triangles()
+        self._solve, self._pivots = loops.solve, U.diagonal()
+        self._lower = loops.off_diagonal(L.indptr, L.indices, L.data, np.ones(len(self._pivots)))
+        self._upper = loops.off_diagonal(U.indptr, U.indices, U.data, self._pivots)
+        self.entries, self.nbytes = factor.entries, factor.nbytes
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        host = to_host(rhs)
+        if np.iscomplexobj(host):
+            return backend_of(rhs).asarray(self.solve(host.real, transposed) + 1j * self.solve(host.imag, transposed))
+        if len(host) != len(self._pivots):
+            raise ValueError(f"{len(host)} rows for a matrix of order {len(self._pivots)}")
+        B = np.require(host.T if host.ndim == 2 else host[None], float, ["C", "A", "W"])
+        if transposed:
+            X = self._solve(self._lower, self._pivots, self._upper, False, self._rows, self._columns, B)
+        else:
+            X = self._solve(self._upper, self._pivots, self._lower, True, self._columns, self._rows, B)
+        return backend_of(rhs).asarray(X.T.reshape(host.shape))
+
+
+def for_many_solves(factor: SparseFactor, columns: int) -> SparseFactor:
+    """A real factor in the form that is fastest for solves with this many columns."""
+    is_worthwhile = columns > 1 and factor.entries * columns >= _WORTH_LOADING
+    if is_worthwhile and isinstance(factor, HostFactor) and (loops := compiled("triangular")):
+        return TriangularFactor(factor, loops)
+    return factor
