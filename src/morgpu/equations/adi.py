@@ -110,7 +110,8 @@ class Adi:
         self.size = 0.0  # ‖Z‖
         self.shifts: list[complex] = []
         self._count = 0  # a complex shift counts twice
-        self.store = RowStore(self._backend, pencil.order, (90 if keep else 8) * self.R.shape[1], tolerance)
+        expected = 200 if self._backend.is_numpy else 90  # steps
+        self.store = RowStore(self._backend, pencil.order, (expected if keep else 8) * self.R.shape[1], tolerance)
 
     def unweighted(self, R: Array) -> Array:
         return unscale_rows(R, self.host_weights if isinstance(R, np.ndarray) else self.weights)

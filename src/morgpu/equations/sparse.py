@@ -1,5 +1,6 @@
 """A sparse pencil, seen as the scaled standard form ẋ = E⁻¹A x without ever forming it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -158,10 +159,11 @@ class SparsePencil:
         states = self.backend.asarray(1.0 * (rates >= least)[:, None])
         return Penalty(states, real_cycle(least / 4, fastest, 20), 8 * ascending[gaps[0]])
 
-    def factorise_cycle(self) -> None:
-        """Factorise for the real shifts side by side, ahead of the runs that use them."""
+    def factorise_cycle(self, beside: Callable[[], object]) -> None:
+        """Factorise for the real shifts ahead of the runs that use them, side by side and with one more task."""
+        tasks: list[Callable[[], object]] = [partial(self._solver.factor, q) for q in self.spectrum.cycle]
         try:
-            run_all([partial(self._solver.factor, q) for q in self.spectrum.cycle], self.backend)
+            run_all([beside, *tasks], self.backend)
         except SingularError:
             self.find_instability(np.array(self.spectrum.cycle))
             raise

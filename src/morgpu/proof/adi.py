@@ -116,10 +116,11 @@ class AdiCheck:
             plain["rows_error"] = Y * mass
             plain["factor_error"] = plain["rows_error"] if self._run.weights is None else Y * plain_mass
         models = [step_model(shift) for shift in shifts]
-        S, g = block_diag(*(S for S, _ in models)), block_diag(*(g for _, g in models))
-        if len(S) == 1:
-            weighted["residual"] = product + float(g[0, 0]) * R + float(S[0, 0]) * X
+        if len(shifts) == 1 and not shifts[0].imag:
+            S, g = models[0]
+            weighted["residual"] = product + float(g[0]) * R + float(S[0, 0]) * X
         else:
+            S, g = block_diag(*(S for S, _ in models)), block_diag(*(g for _, g in models))
             S, g = (backend.asarray(np.kron(M, np.eye(width))) for M in (S, g))
             weighted["residual"] = product + R @ g + X @ S
         named = {name: self._run.unweighted(M) for name, M in weighted.items()} | plain

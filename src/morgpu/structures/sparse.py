@@ -76,9 +76,9 @@ class SparseStructure(SparsePencil):
     def _decay(self) -> Decay:
         """Proved where the model's energy does it, else probed. Raises where the model is not stable."""
         with tasks_only():
-            self.factorise_cycle()
-            if self.energy is not None:
-                return self.energy
+            self.factorise_cycle(beside=lambda: self.energy)
+        if self.energy is not None:
+            return self.energy
         if self.order <= _ALWAYS_CHECK:
             self.find_instability()
         elif self.spectrum.slowest < 4 * EPS * self.spectrum.fastest:
