@@ -1,11 +1,13 @@
 """Interleaved timing, and one line of output for each comparison."""
 
+import contextlib
 import functools
 import gc
 import os
 import statistics
 import time
 from pathlib import Path
+from unittest import mock
 
 import morgpu
 
@@ -45,6 +47,16 @@ def example():
 @functools.cache
 def samples():
     return example().samples(10_000)
+
+
+@contextlib.contextmanager
+def default_install():
+    """As without the extra `fast`."""
+    with (
+        mock.patch("morgpu.factorisation.pardiso._library", lambda: None),
+        mock.patch("morgpu.backend.compiled._has_compiler", lambda: False),
+    ):
+        yield
 
 
 def fresh(system):

@@ -1,18 +1,16 @@
 """Models from real meshes, and lightly damped ones."""
 
-import contextlib
 import json
 import subprocess
 import sys
 import time
 from pathlib import Path
-from unittest import mock
 
 import control
 import numpy as np
 import peers
 import scipy.sparse as sp
-from harness import DATA, fact, fresh, race, row
+from harness import DATA, default_install, fact, fresh, race, row
 from offline import h2_error
 from scale import memory
 from scipy.sparse.linalg import splu
@@ -25,12 +23,14 @@ from fem import heat_cube
 MODELS = DATA.parent / "models"
 
 
-def certified(fom, order, X=None, fast=True):
-    """A proved certifier, with nothing cached; without `fast`, as in the default install."""
-    with contextlib.nullcontext() if fast else mock.patch("morgpu.factorisation.pardiso._library", lambda: None):
-        fom = fresh(fom)
-        rom = morgpu.reduce(fom, "bt" if X is None else "bt-aug", order=order, initial_states=X)
-        return morgpu.Certifier(fom, rom, require_proof=True)
+def certified(fom, order, X=None):
+    """A proved certifier, with nothing cached."""
+    fom = fresh(fom)
+    rom = morgpu.reduce(fom, "bt" if X is None else "bt-aug", order=order, initial_states=X)
+    return morgpu.Certifier(fom, rom, require_proof=True)
+
+
+certified_by_default = default_install()(certified)
 
 
 def one_factorisation(fom, relax):
@@ -49,7 +49,7 @@ def cube():
     fom, X = heat_cube(36)
     times, _ = race(
         fast=lambda: certified(fom, 10, X),
-        default=lambda: certified(fom, 10, X, fast=False),
+        default=lambda: certified_by_default(fom, 10, X),
         theirs=lambda: one_factorisation(fom, 4),
     )
     for name, target in (("fast", 1), ("default", 1 / 4)):
@@ -71,8 +71,13 @@ def large_cube():
 
 def rail():
     fom = morgpu.load_system(MODELS / "mmess/rail_79841.mat")
-    times, _ = race(ours=lambda: certified(fom, 20), theirs=lambda: one_factorisation(fom, 1))
-    row("`rail_79841`", "one SuperLU factorisation, `relax=1`", times["ours"], times["theirs"], 1 / 40)
+    times, _ = race(
+        fast=lambda: certified(fom, 20),
+        default=lambda: certified_by_default(fom, 20),
+        theirs=lambda: one_factorisation(fom, 1),
+    )
+    for name in ("fast", "default"):
+        row(f"`rail_79841`, {name}", "one SuperLU factorisation, `relax=1`", times[name], times["theirs"], 1 / 40)
 
 
 def rail_pymor():

@@ -4,7 +4,7 @@ import control
 import numpy as np
 import peers
 import scipy.linalg
-from harness import beam, example, fresh, race, row
+from harness import beam, default_install, example, fresh, race, row
 from numpy.linalg import norm
 from pymor.reductors.h2 import IRKAReductor
 
@@ -23,31 +23,31 @@ def bt():
         return morgpu.Certifier(system, morgpu.reduce(system, "bt-aug", order=30, initial_states=X0)).rom
 
     times, found = race(
-        ours=ours, default=lambda: peers.bt(fom, X0, 30), tuned=lambda: peers.bt(fom, X0, 30, "wachspress")
+        ours=ours,
+        plain=default_install()(ours),
+        default=lambda: peers.bt(fom, X0, 30),
+        tuned=lambda: peers.bt(fom, X0, 30, "wachspress"),
     )
     for name, target in (("default", 8), ("tuned", 5)):
         ratio = h2_error(fom, found["ours"], X0) / h2_error(fom, peers.imported(fom, found[name]), X0)
         note = f"H2 error {ratio:.4f} of theirs"
         row("BT to order 30 and certifier, N = 22,500", f"pyMOR's BT, {name}", times["ours"], times[name], target, note)
+    row("The same, default install", "pyMOR's BT, tuned", times["plain"], times["tuned"], 5)
 
 
 def irka():
     fom, X0 = example().system, example().training_states
 
-    def theirs(from_bt):
-        reductor = IRKAReductor(model := peers.model(fom, X0, "wachspress" if from_bt else None))
-        reductor.reduce(peers.BTReductor(model).reduce(30) if from_bt else 30)
+    def theirs():
+        """From its own random start it takes twice as long."""
+        reductor = IRKAReductor(model := peers.model(fom, X0, "wachspress"))
+        reductor.reduce(peers.BTReductor(model).reduce(30))
         return reductor
 
-    times, found = race(
-        ours=lambda: morgpu.reduce(fresh(fom), "irka", order=30, initial_states=X0),
-        default=lambda: theirs(False),
-        tuned=lambda: theirs(True),
-    )
-    for name, label in (("default", "default"), ("tuned", "tuned, from its BT")):
-        ratio = h2_error(fom, found["ours"], X0) / h2_error(fom, peers.imported(fom, found[name]), X0)
-        note = f"H2 error {ratio:.3f} of theirs"
-        row("IRKA to order 30, N = 22,500", f"pyMOR, {label}", times["ours"], times[name], 15, note)
+    times, found = race(ours=lambda: morgpu.reduce(fresh(fom), "irka", order=30, initial_states=X0), theirs=theirs)
+    ratio = h2_error(fom, found["ours"], X0) / h2_error(fom, peers.imported(fom, found["theirs"]), X0)
+    note = f"H2 error {ratio:.3f} of theirs"
+    row("IRKA to order 30, N = 22,500", "pyMOR, tuned, from its BT", times["ours"], times["theirs"], 15, note)
 
 
 def stable(seed, n=2000):

@@ -5,14 +5,15 @@ import functools
 import numpy as np
 import peers
 import scipy.signal
-from harness import beam, example, fact, fresh, race, row, samples
+from harness import beam, default_install, example, fact, fresh, race, row, samples
 
 import morgpu
 from morgpu.certification.certifier import judge_of
 
 
 @functools.cache
-def certifier():
+def certifier(install="fast"):
+    """One for each install, since it keeps its loops."""
     fom = example().system
     return morgpu.Certifier(fom, morgpu.reduce(fom, "bt-aug", order=30, initial_states=example().training_states))
 
@@ -47,6 +48,8 @@ def evaluate():
             7,
             evaluate=lambda X=X: certifier().evaluate(X, tol=tol),
             screen=lambda X=X: certifier().screen(X, tol),
+            plain_evaluate=default_install()(lambda X=X: certifier("default").evaluate(X, tol=tol)),
+            plain_screen=default_install()(lambda X=X: certifier("default").screen(X, tol)),
             bare=lambda X=X: rows @ X,
             **{name: functools.partial(formula, X) for name, (formula, _) in formulas.items()},
         )
@@ -54,6 +57,8 @@ def evaluate():
         note = f"{10_000 / times['evaluate']:,.0f} samples a second"
         row(f"`evaluate`, {work}", f"a bare product, {len(rows)} rows", times["evaluate"], times["bare"], 1.8, note)
         row(f"`screen`, {work}", f"a bare product, {len(rows)} rows", times["screen"], times["bare"], 3)
+        for name, target in (("evaluate", 1.8), ("screen", 3)):
+            row(f"`{name}`, default install", "the same", times[f"plain_{name}"], times["bare"], target)
         for name, (_, rank) in formulas.items():
             worst = np.abs(np.sqrt(np.abs(found[name])) / exact - 1).max()
             note = f"factor of rank {rank}; its Δ is off by up to {worst:.2%}, Δ² < 0 for {(found[name] < 0).sum():,}"
@@ -94,21 +99,27 @@ def simulate():
     system = morgpu.interop.to_scipy(fom)
     times, found = race(
         ours=lambda: morgpu.simulate(fresh(fom), t, x0=X).y[:, 0],
-        theirs=lambda: np.column_stack([scipy.signal.lsim(system, None, t, x0)[1] for x0 in X.T]),
+        theirs=lambda: np.column_stack([scipy.signal.lsim(system, None, t, x0)[1] for x0 in X.T[::10]]),
     )
-    note = f"difference {np.abs(found['ours'] - found['theirs']).max() / np.abs(found['theirs']).max():.0e}"
-    row("`simulate`, 1,000 beam states, 1,000 times", "a loop over `lsim`", times["ours"], times["theirs"], 50, note)
+    difference = np.abs(found["ours"][:, ::10] - found["theirs"]).max() / np.abs(found["theirs"]).max()
+    note = f"difference {difference:.0e}; the loop's time is scaled from a tenth of the states"
+    row(
+        "`simulate`, 1,000 beam states, 1,000 times",
+        "a loop over `lsim`",
+        times["ours"],
+        10 * times["theirs"],
+        50,
+        note,
+    )
 
 
 def fit():
     fom, X0, X = example().system, example().training_states, samples()
     times, found = race(
         ours=lambda: morgpu.fit(fresh(fom), X, 1e-8),
-        default=lambda: peers.bt(fom, X0, 30),
         tuned=lambda: peers.bt(fom, X0, 30, "wachspress"),
     )
-    for name in ("default", "tuned"):
-        row("`fit`, 10,000 samples, tol = 1e-8", f"one BT in pyMOR, {name}", times["ours"], times[name], 1)
+    row("`fit`, 10,000 samples, tol = 1e-8", "one BT in pyMOR, tuned", times["ours"], times["tuned"], 1)
     rom, fitted = found["ours"]
     result = fitted.evaluate(X, tol=1e-8)
     simulated = morgpu.cumulated_error(fom, rom, [3.0], x0=X[:, np.argsort(result.delta)[-10:]]).total.max()
