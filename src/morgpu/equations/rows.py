@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..backend import HOST, Array, Backend, backend_of, to_host
 from ..backend.linalg import column_squares, norm, product, r_factor, svd
+from ..backend.threads import run_all
 
 _PANEL_ENTRIES = 1 << 19
 COMPRESS_ABOVE = 1 << 30  # bytes of collected rows
@@ -150,12 +152,14 @@ class RowStore:
         rows = self.last(self.height)
         size = norm(rows)
         U = left_vectors(sketch(rows, sketch_width(self.height)))
-        squares, rotation = self._backend.zeros(self.height), self._backend.asarray(U.T)
-        for columns in panels(self.height, rows.shape[1], self._backend):
-            rotated = rotation @ self._buffer[: self.height, columns]
-            self._buffer[: self.height, columns] = rotated
-            squares += column_squares(rotated.T)
-        tails = tail_norms(to_host(squares))
+        rotation = self._backend.asarray(U.T)
+
+        def rotate(columns: slice) -> Array:
+            self._buffer[: self.height, columns] = rotated = rotation @ self._buffer[: self.height, columns]
+            return column_squares(rotated.T)
+
+        tasks = [partial(rotate, columns) for columns in panels(self.height, rows.shape[1], self._backend)]
+        tails = tail_norms(to_host(sum(run_all(tasks, self._backend), self._backend.zeros(self.height))))
         keep = int(np.argmax(tails <= self._tolerance * size))
         mixing = self._current_mixing()
         self._mixing = (U if mixing is None else mixing @ U)[:, :keep]
