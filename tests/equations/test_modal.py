@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from conftest import need
-from oracles import assert_encloses, hammarling_errors
+from oracles import assert_encloses, exact_errors, hammarling_errors
 
 import morgpu
 from morgpu.equations.modal import ModalForm, is_lightly_damped
@@ -65,6 +65,21 @@ def test_the_projection_against_bartels_stewart(rng):
 def test_what_it_leaves_to_the_sign_iteration(A):
     with pytest.raises((SingularError, np.linalg.LinAlgError)):
         ModalForm(np.array(A), "A")
+
+
+@pytest.mark.parametrize(("damping", "width"), [(1e-3, 1e-4), (1e-9, 3e-3)])
+def test_certificates_from_modes_hold_the_exact_error(rng, monkeypatch, damping, width):
+    """The second is so barely damped that it needs the expansion in extended precision."""
+    for name in ("modal._LEAST_ORDER", "sylvester._HESSENBERG_ORDER"):
+        monkeypatch.setattr(f"morgpu.equations.{name}", 2)
+    mix = np.eye(8) + 0.2 * rng.standard_normal((8, 8))
+    A = mix @ scipy.linalg.block_diag(*([[-damping, w], [-w, -damping]] for w in (1, 2, 3.5, 9))) @ np.linalg.inv(mix)
+    C, X = rng.standard_normal((2, 8)) * np.repeat([1, 1, 1, 1e-4], 2) @ np.linalg.inv(mix), rng.standard_normal((8, 2))
+    fom, projections, project = morgpu.LTISystem(A, np.ones(8), C), [], ModalForm.project
+    monkeypatch.setattr(ModalForm, "project", lambda *given: projections.append(1) or project(*given))
+    rom = morgpu.reduce(fom, "bt", order=6)
+    assert_encloses(morgpu.Certifier(fom, rom).evaluate(X), exact_errors(fom, rom, X)[0], width=width)
+    assert bool(projections) == (damping < 1e-6)
 
 
 @pytest.mark.slow

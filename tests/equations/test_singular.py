@@ -19,3 +19,9 @@ def test_leading_vectors(rng, monkeypatch, shape, last, count, iterates):
     assert ("_whole" not in vars(found)) == iterates
     np.testing.assert_allclose(found.values, values, atol=1e-14)
     np.testing.assert_allclose(left @ right.T, U[:, :count] @ V[:, :count].T, atol=1e-11)
+
+
+def test_vectors_beyond_the_rank(monkeypatch):
+    monkeypatch.setattr(singular, "_LARGE", 10)
+    left, right = singular.SingularValues(np.diag([2.0, 1, *[0] * 30])).leading(4)
+    np.testing.assert_allclose([left.T @ left, right.T @ right], [np.eye(4)] * 2, atol=1e-15)

@@ -109,3 +109,9 @@ def test_pod_model_and_poor_model_get_true_intervals(rng):
 def test_bad_reduced_models(make, error, message):
     with pytest.raises(error, match=message):
         Certifier(LTISystem(**GOOD), make(lambda A: LTISystem(A, None, [1])))
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_a_projection_does_not_depend_on_the_unit_of_the_mass(unit):
+    fom = LTISystem(-unit * np.diag([1.0, 2, 3]), None, np.ones((1, 3)), E=unit * np.eye(3))
+    np.testing.assert_allclose(ReducedModel.from_projection(fom, np.eye(3)[:, :2]).free.A, np.diag([-1.0, -2]))

@@ -30,7 +30,7 @@ class SingularValues:
 
     def leading(self, count: int) -> tuple[Array, Array]:
         """The first `count` columns of U and of V, in M = U diag(values) Vᵀ."""
-        plan = self._plan(count) if self._is_large else None
+        plan = self._plan(count) if self._is_large and self.values[count - 1] > 0 else None
         U, _, Vt = self._whole if plan is None else _by_iteration(self._M, *plan)
         return U[:, :count], Vt[:count, :].T
 

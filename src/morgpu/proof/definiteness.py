@@ -45,6 +45,7 @@ def diagonal_below(S: SparseBall, guess: np.ndarray | None = None, *, sharp: boo
 
     Gershgorin's theorem, scaled by a `guess` of the lowest eigenvector, often proves it at no cost.
     Otherwise inverse iteration proposes d and a factorisation confirms it. Unless `sharp`, any d will do.
+    Nothing follows for the symmetric part of any other member, so take that part first.
     """
     mid, radius = sp.csr_array(S.mid), sp.csr_array(S.radius)
     diagonal = mid.diagonal()
