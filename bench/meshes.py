@@ -13,7 +13,6 @@ import scipy.sparse as sp
 from harness import DATA, default_install, fact, fresh, race, row
 from offline import h2_error
 from scale import memory
-from scipy.sparse.linalg import splu
 
 import morgpu
 
@@ -34,13 +33,12 @@ certified_by_default = default_install()(certified)
 
 
 def one_factorisation(fom, relax):
-    """By SuperLU in its minimum degree order."""
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
-    return splu(sp.csc_array(fom.A - fom.E), relax=relax, panel_size=4, **options).nnz
+    return peers.superlu(sp.csc_array(fom.A - fom.E), relax).nnz
 
 
 def beside_pymor(name, fom, order):
-    times, found = race(ours=lambda: certified(fom, order), theirs=lambda: peers.bt(fom, fom.B, order, "wachspress"))
+    theirs = peers.with_best_factors()(lambda: peers.bt(fom, fom.B, order, "wachspress"))
+    times, found = race(ours=lambda: certified(fom, order), theirs=theirs)
     ratio = h2_error(fom, found["ours"].rom, fom.B) / h2_error(fom, peers.imported(fom, found["theirs"]), fom.B)
     row(name, "pyMOR's BT, tuned", times["ours"], times["theirs"], note=f"H2 error {ratio:.4f} of theirs")
 

@@ -1,5 +1,8 @@
 """pyMOR, with its defaults and with the fastest settings we found."""
 
+import contextlib
+from unittest import mock
+
 import scipy.sparse as sp
 from pymor.bindings.scipy import ScipySpSolveSolver
 from pymor.core.logger import set_log_levels
@@ -7,10 +10,24 @@ from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
+from scipy.sparse.linalg import splu
 
 import morgpu
 
 set_log_levels({"pymor": "ERROR"})
+
+
+def superlu(M, relax):
+    """In its minimum degree order."""
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
+    return splu(M, relax=relax, panel_size=4, **options)
+
+
+@contextlib.contextmanager
+def with_best_factors():
+    """Settings that pyMOR has no option for. Without them, that order takes a minute for each factor of the rail."""
+    with mock.patch("pymor.bindings.scipy.splu", lambda M, **_: superlu(M, 1)):
+        yield
 
 
 def model(system, B, shifts=None):
