@@ -1,6 +1,8 @@
 """Every comparison of docs/performance.md, as a Markdown table. Name some to run only those."""
 
 import argparse
+import subprocess
+import sys
 
 import harness
 import meshes
@@ -24,10 +26,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
     parser.add_argument("--rounds", type=int, default=harness.ROUNDS, help="for the slow comparisons")
+    parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if unknown := set(args.suites) - set(SUITES):
         parser.error(f"no such suite: {', '.join(unknown)}")
-    harness.ROUNDS = args.rounds
-    print("| Work | Against | morgpu | Theirs | Ratio | Target | Note |\n|---|---|---|---|---|---|---|")
-    for name in args.suites or SUITES:
-        SUITES[name]()
+    if args.here:
+        harness.ROUNDS = args.rounds
+        for name in args.suites:
+            SUITES[name]()
+        sys.exit()
+    print("| Work | Against | morgpu | Theirs | Ratio | Target | Note |\n|---|---|---|---|---|---|---|", flush=True)
+    # Each suite has its own process: what the earlier ones keep would leave the largest models no memory.
+    command = [sys.executable, __file__, "--here", "--rounds", str(args.rounds)]
+    if failed := [name for name in args.suites or SUITES if subprocess.run([*command, name]).returncode]:
+        sys.exit(f"these suites failed: {', '.join(failed)}")

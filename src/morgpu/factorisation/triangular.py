@@ -12,7 +12,7 @@ from ..backend.compiled import compiled
 from .protocol import SparseFactor
 from .superlu import HostFactor
 
-_WORTH_LOADING = 4e6  # entries of the factors, times the columns of a solve
+_WORTH_LOADING = 1.5e7  # entries of the factors, times the columns of a solve
 
 
 class TriangularFactor:
