@@ -92,7 +92,7 @@ def _expansion(poles: np.ndarray, V: Any, inverse: Any, C: np.ndarray) -> ModalE
     return ModalExpansion(found.subdiagonal, found.G, np.ascontiguousarray(found.rows @ inverse) * size)
 
 
-def components(pattern: np.ndarray) -> list[np.ndarray]:
+def _components(pattern: np.ndarray) -> list[np.ndarray]:
     """The sets of states that no true entry joins."""
     labels = connected_components(sp.csr_array(pattern), directed=False)[1]
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
@@ -100,7 +100,7 @@ def components(pattern: np.ndarray) -> list[np.ndarray]:
 
 def _decoupled_modes(A: np.ndarray) -> tuple[np.ndarray, Any, Any]:
     """The poles, V and V⁻¹, which are sparse where A falls into small blocks. Blocks of one size go together."""
-    parts, poles, V, inverse = components(A != 0), np.empty(len(A), complex), np.zeros(A.shape), np.zeros(A.shape)
+    parts, poles, V, inverse = _components(A != 0), np.empty(len(A), complex), np.zeros(A.shape), np.zeros(A.shape)
     start = 0
     for size in sorted({len(part) for part in parts}):
         states = np.array([part for part in parts if len(part) == size])

@@ -156,9 +156,8 @@ def _propose(response: ResponseMap, guides: Array, negligible: float, top: int) 
     first += -(top + first) % 8
     if depth * width < _WORTH_STAGES or first > 0.7 * depth:
         first = depth
-    elif (
-        count and not response.is_ordered
-    ):  # let the first stage end with rows that take up all that the guides couple to later ones
+    elif count and not response.is_ordered:
+        # Let the first stage end with rows that take up all that the guides couple to later ones.
         later = slice(first - count, depth)
         U[:, later] = U[:, later] @ np.linalg.qr(U[:, later].T @ along, mode="complete")[0]
     return _Proposal(U, along, first, depth)

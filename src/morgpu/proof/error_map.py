@@ -70,7 +70,7 @@ def output_map(full: Expansion) -> ResponseMap:
     mixing = np.eye(rows.shape[0]) if full.factor.mixing is None else full.factor.mixing
     channels, sizes = lambda: basis.channels(empty_basis(basis)), to_host(safe_row_norms(rows))
     return ResponseMap(
-        mixing, [rows], full.allowance, channels, _FULL, full.energy, sizes, None, full.factor.is_ordered
+        mixing, [rows], full.allowance, channels, _FULL, full.energy, sizes, is_ordered=full.factor.is_ordered
     )
 
 
