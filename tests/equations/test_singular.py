@@ -25,3 +25,13 @@ def test_vectors_beyond_the_rank(monkeypatch):
     monkeypatch.setattr(singular, "_LARGE", 10)
     left, right = singular.SingularValues(np.diag([2.0, 1, *[0] * 30])).leading(4)
     np.testing.assert_allclose([left.T @ left, right.T @ right], [np.eye(4)] * 2, atol=1e-15)
+
+
+@pytest.mark.parametrize("copies", [2, 3])
+@pytest.mark.parametrize("is_rotated", [False, True])
+def test_no_copy_of_a_repeated_value_is_missed(rng, monkeypatch, copies, is_rotated):
+    monkeypatch.setattr(singular, "_LARGE", 100)
+    U, V = (np.linalg.qr(rng.standard_normal((240, 240)))[0] if is_rotated else np.eye(240) for _ in range(2))
+    values = np.repeat(np.geomspace(1, 1e-12, 240 // copies), copies)
+    left, right = singular.SingularValues((U * values) @ V.T).leading(6)
+    np.testing.assert_allclose(left @ right.T, U[:, :6] @ V[:, :6].T, atol=1e-12)

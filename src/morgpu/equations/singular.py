@@ -1,17 +1,13 @@
 """Singular values, and as many of the leading vectors as are asked for."""
 
-import math
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
 from ..backend import EPS, HOST, Array, to_host
-from ..backend.linalg import r_factor, svd
-from ..backend.threads import single_threaded
+from ..backend.linalg import norm, r_factor, svd
 
 _LARGE = 800  # from this order on, all the vectors cost more than the values and a few of them
-_SPARE = 8  # columns beyond those that the rate of convergence counts on
 
 
 class SingularValues:
@@ -30,32 +26,44 @@ class SingularValues:
 
     def leading(self, count: int) -> tuple[Array, Array]:
         """The first `count` columns of U and of V, in M = U diag(values) Vᵀ."""
-        plan = self._plan(count) if self._is_large and self.values[count - 1] > 0 else None
-        U, _, Vt = self._whole if plan is None else _by_iteration(self._M, *plan)
+        is_worth = self._is_large and "_whole" not in vars(self) and 6 * count < len(self.values)
+        if is_worth and (found := _by_lanczos(self._M, self.values[:count])):
+            return found
+        U, _, Vt = self._whole
         return U[:, :count], Vt[:count, :].T
 
-    def _plan(self, count: int) -> tuple[int, int] | None:
-        """The cheapest width and number of products for subspace iteration, if that beats the whole decomposition.
 
-        Each product shrinks the error of the last wanted vector by the first value left out over its own.
-        """
-        ratios = np.clip(self.values[count:] / self.values[count - 1], EPS, 1 - 1e-6)
-        widths, products = count + _SPARE + np.arange(len(ratios)), np.ceil(math.log(EPS / 100) / np.log(ratios)) + 1
-        if not len(ratios) or (work := widths * products).min() > 3 * len(self.values):
+def _by_lanczos(M: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Golub and Kahan's bidiagonalisation M Vᵀ = Uᵀ B, until its leading vectors have converged; None if they do not.
+
+    It can miss a copy of a repeated value, so it must also find the known `values`. Of SciPy's own, PROPACK leaves
+    residuals of 1e-10, and ARPACK stalls where the values fall steeply.
+    """
+    count, most = len(values), min(M.shape) // 3
+    U, V, B = np.empty((most, M.shape[0])), np.empty((most + 1, M.shape[1])), np.zeros((most, most + 1))
+    if not _extend(V, 0, HOST.random(M.shape[0]) @ M):
+        return None
+    next_test = count + 8
+    for k in range(most):
+        B[k, k] = _extend(U, k, M @ V[k])
+        B[k, k + 1] = B[k, k] and _extend(V, k + 1, U[k] @ M)
+        if not B[k, k + 1]:
             return None
-        return int(widths[work.argmin()]), int(products[work.argmin()])
+        if (size := k + 1) == next_test:
+            left, found, right = np.linalg.svd(B[:size, :size])
+            has_converged = (B[k, size] * np.abs(left[-1, :count]) <= EPS * values).all()
+            if has_converged and np.abs(found[:count] - values).max() <= 100 * EPS * values[0]:
+                return U[:size].T @ left[:, :count], V[:size].T @ right[:count].T
+            next_test += size // 4
+    return None
 
 
-def _by_iteration(M: np.ndarray, width: int, products: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    V = HOST.random(M.shape[1], width)
-    with single_threaded():
-        for _ in range(products // 2):
-            V = _spread(M.T @ _spread(M @ V))
-    U = np.linalg.qr(M @ V)[0]
-    left, values, Vt = np.linalg.svd(U.T @ M, full_matrices=False)
-    return U @ left, values, Vt
-
-
-def _spread(X: np.ndarray) -> np.ndarray:
-    """Independent columns with the span of those of X, at a fraction of the cost of orthonormal ones."""
-    return np.asarray(scipy.linalg.lu(X, permute_l=True, check_finite=False)[0])
+def _extend(basis: np.ndarray, known: int, vector: np.ndarray) -> float:
+    """Make the part of `vector` outside the `known` orthonormal rows the next one. Return its norm, or 0 for none."""
+    rows = basis[:known]
+    once = vector - (rows @ vector) @ rows
+    twice = once - (rows @ once) @ rows
+    if not (size := norm(twice)) > norm(once) / 2:
+        return 0.0
+    basis[known] = twice / size
+    return size
