@@ -99,14 +99,14 @@ def test_a_solve_with_a_diagonal_mass(rng):
     assert_holds(solve_with_error(mass, Ball(B, radius)), (exact(B) + exact(radius)) / exact(diagonal))
 
 
-@pytest.mark.parametrize("kind", ["sparse", "sparse on the right", "triangular", "corner", "zero rows"])
+@pytest.mark.parametrize("kind", ["sparse", "sparse on the right", "triangular", "banded", "corner", "zero rows"])
 def test_a_product_that_skips_zeros_is_the_same(rng, monkeypatch, kind):
     monkeypatch.setattr("morgpu.backend.linalg._WORTH_COUNTING", 10)
     A, B = (rng.integers(-9, 9, (600, 600)).astype(float) for _ in range(2))
     if kind.startswith("sparse"):
         (A if kind == "sparse" else B)[rng.random(A.shape) > 0.002] = 0
     else:
-        A = np.triu(A, k=-1)
+        A = np.tril(np.triu(A, k=-1), k=9 if kind == "banded" else 600)
         A[-2, 0] = kind == "corner"
         A[200:] *= kind != "zero rows"
     assert np.array_equal(product(A, B), A @ B)

@@ -18,7 +18,7 @@ _EXPONENTS = 1020
 # NumPy and SciPy each have a BLAS whose threads spin after a call, so changing between them pays only at this order.
 _LARGE = 1000
 _WORTH_COUNTING = 1000
-_PANEL = 256
+_PANEL = 128
 SPARSE_SHARE = 0.005  # of the entries; with more, BLAS is faster than a sparse product
 
 
@@ -109,7 +109,7 @@ def svd(A: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
 
 
 def product(A: Array, B: Array) -> Array:
-    """A @ B. Large host matrices skip their zeros, if they have little else or if A is nearly triangular."""
+    """A @ B. Large host matrices skip their zeros, if they have little else or if A is banded or triangular."""
     if not (isinstance(A, np.ndarray) and A.ndim == B.ndim == 2 and min(*A.shape, B.shape[1]) >= _WORTH_COUNTING):
         return A @ B
     if (rows := _as_sparse(A)) is not None:
@@ -121,8 +121,9 @@ def product(A: Array, B: Array) -> Array:
     result = np.empty((len(A), B.shape[1]), np.result_type(A, B))
     for start in range(0, len(A), _PANEL):
         panel = A[start : start + _PANEL]
-        first = int(np.argmax(panel.any(axis=0)))
-        np.matmul(panel[:, first:], B[first:], out=result[start : start + _PANEL])
+        is_used = np.asarray(panel.any(axis=0))
+        used = slice(np.argmax(is_used), len(is_used) - np.argmax(is_used[::-1]))
+        np.matmul(panel[:, used], B[used], out=result[start : start + _PANEL])
     return result
 
 

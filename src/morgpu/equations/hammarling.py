@@ -22,7 +22,7 @@ class RealModes:
     """
 
     def __init__(self, poles: np.ndarray) -> None:
-        self._order, self._seconds = len(poles), np.flatnonzero(poles.imag)[1::2]
+        self._seconds = np.flatnonzero(poles.imag)[1::2]
         self._firsts = np.setdiff1d(np.arange(len(poles)), self._seconds)
         self.poles = poles[self._firsts]
         self._pairs = np.flatnonzero(self.poles.imag)
@@ -33,9 +33,8 @@ class RealModes:
         return result
 
     def to_real(self, rows: np.ndarray) -> np.ndarray:
-        result = np.empty((len(rows), self._order))
-        result[:, self._firsts], result[:, self._seconds] = rows.real, rows.imag[:, self._pairs]
-        return result
+        parts = np.ascontiguousarray(rows, dtype=complex).view(float)  # each real part, then its imaginary one
+        return np.take(parts, np.union1d(2 * np.arange(len(self.poles)), 2 * self._pairs + 1), axis=1)
 
 
 class ModalExpansion(NamedTuple):

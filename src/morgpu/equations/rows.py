@@ -13,6 +13,7 @@ from ..backend.threads import run_all
 
 _PANEL_ENTRIES = 1 << 19
 COMPRESS_ABOVE = 1 << 30  # bytes of collected rows
+_STRIP = 64
 _GROWTH = 96  # rows collected between two compressions
 
 
@@ -46,6 +47,12 @@ def panels(height: int, width: int, backend: Backend = HOST) -> Iterator[slice]:
     """Column ranges whose panels are small enough for temporaries not to matter."""
     step = max(256, _PANEL_ENTRIES * (64 if backend.is_gpu else 1) // max(height, 1))
     return (slice(start, min(start + step, width)) for start in range(0, width, step))
+
+
+def strips(order: int, backend: Backend = HOST) -> list[slice]:
+    """Row ranges of a square matrix, so short that many passes over one stay in the CPU's cache."""
+    step = _STRIP if backend.is_numpy and order > 4 * _STRIP else max(order, 1)
+    return [slice(start, min(start + step, order)) for start in range(0, order, step)]
 
 
 def sketch(M: Array, width: int) -> Array:

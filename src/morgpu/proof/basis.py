@@ -9,10 +9,11 @@ import numpy as np
 from ..backend import HOST, Array, backend_of
 from ..backend.linalg import row_norms
 from ..equations.products import blockwise
+from ..equations.rows import strips
 from ..equations.sign import SignIteration
 from .decay import DenseDecay
 from .extended import Extended, extended_block
-from .rounding import SAFETY, Ball, gamma, magnitude_norm
+from .rounding import SAFETY, Ball, accurate_sum, gamma, magnitude_norm
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +138,25 @@ def output_normal(lower: Array, G: Array) -> DenseBasis:
     return DenseBasis(Ball(S, radius), Ball(G))
 
 
+def split_product(basis: DenseBasis, W: np.ndarray) -> tuple[Ball, Ball]:
+    """A banded `near`, and `far`, with −S W = near W + far for the exact S. On the host.
+
+    S must have nothing below its subdiagonal. Then Sᵢⱼ = −gᵢᵀgⱼ for j > i + 1, where gᵢ is a column of G.
+    So beyond the band, a strip of rows needs only the sum of gⱼWⱼ over all later j.
+    """
+    S, G, order = basis.S, basis.G.mid, len(W)
+    near, near_radius = np.zeros((2, order, order))
+    far, far_radius = np.empty((2, *W.shape))
+    later, summed = Ball(np.zeros((len(G), W.shape[1]))), order  # the sum over j ≥ summed
+    for strip in reversed(strips(order)):
+        end = min(strip.stop + 1, order)
+        near[strip, :end], near_radius[strip, :end] = -S.mid[strip, :end], S.radii()[strip, :end]
+        later, summed = accurate_sum((Ball(G[:, end:summed]), Ball(W[end:summed])), start=later), end
+        beyond = Ball(G[:, strip].T) @ later
+        far[strip], far_radius[strip] = beyond.mid, beyond.radii()
+    return Ball(near, near_radius), Ball(far, far_radius)
+
+
 def empty_basis(like: Basis) -> DenseBasis:
     backend = backend_of(like.G.mid)
     return DenseBasis(Ball(backend.zeros(0, 0)), Ball(backend.zeros(like.G.mid.shape[0], 0)))
@@ -164,8 +184,14 @@ def _channel(S: Extended, G: Array, second: Extended, output: Ball, states: np.n
 
 def _exact(S: Array, G: Array) -> Extended:
     """The matrix with the strictly lower triangle of S for which S + Sᵀ + GᵀG = 0."""
-    defect = Extended.of(G.T) @ Extended.of(G) + Extended.of(S) + Extended.of(S.T)
-    return Extended(S, -defect.ball().scaled(_upper_share(backend_of(S).eye(S.shape[0]))))
+    backend, order = backend_of(S), S.shape[0]
+    share, low, radius = _upper_share(backend.eye(order)), backend.zeros(order, order), backend.zeros(order, order)
+    for strip in strips(order, backend):
+        rest = slice(strip.start, order)  # nothing changes to the left of it
+        gram = Extended.of(G[:, strip].T) @ Extended.of(G[:, rest])
+        defect = (gram + Extended.of(S[strip, rest]) + Extended.of(S[rest, strip].T)).ball().scaled(share[strip, rest])
+        low[strip, rest], radius[strip, rest] = -defect.mid, defect.radii()
+    return Extended(S, Ball(low, radius))
 
 
 def _upper_share(identity: Array) -> Array:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..backend import Array, Backend, backend_of, to_host
 from ..backend.arrays import host_copies
@@ -22,6 +23,7 @@ _GUIDE_FLOOR = 1e-7
 _WORTH_STAGES = 100_000  # entries of the rows; below this a second stage costs more than it saves
 _FIRST_STAGE = 1e-5  # the tail of the first stage, as a share of ‖F‖
 _WINDOW = 64
+_SPARSE_SHARE = 0.03  # of the coefficients: sorted rows leave little more than a permutation
 _CAUSE = "the states are so large, beside what the output sees of them, that the product with them rounds"
 
 
@@ -171,6 +173,8 @@ def _fill(rows: Array, top: int, response: ResponseMap, guides: Array, along: Ar
     backend = backend_of(rows)
     xp, height, depth = backend.xp, along.shape[0], rows.shape[0] - top
     projecting, along = backend.asarray(np.hstack([response.coefficients, -along])), backend.asarray(along)
+    if backend.is_numpy and np.count_nonzero(projecting) < _SPARSE_SHARE * projecting.size:
+        projecting = sp.csr_array(projecting)
 
     def fill(share: list[slice]) -> tuple[Array, Array, Array]:
         squares, gram, leak = backend.zeros(height), backend.zeros(measured, measured), backend.zeros(*along.shape)

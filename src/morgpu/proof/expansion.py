@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
+
+import numpy as np
 
 from ..backend import EPS, HOST, Array, backend_of, to_host
 from ..backend.linalg import norm, svd
@@ -13,7 +15,7 @@ from ..equations.hammarling import ModalExpansion
 from ..equations.rows import Factor
 from ..errors import MorgpuError
 from .allowance import Allowance
-from .basis import Basis, DenseBasis, output_normal
+from .basis import Basis, DenseBasis, output_normal, split_product
 from .decay import Decay
 from .energy_norm import EnergyAllowance
 from .rounding import Ball, accurate_sum, magnitude_norm
@@ -76,6 +78,14 @@ def check_expansion(A: Ball, C: Ball, basis: DenseBasis, W: Array, decay: Decay)
     return Expansion(basis, Factor(W), decay, output.norm(), accurate_sum((rows, A), (-basis.S, rows)).magnitude())
 
 
+def _check_in_strips(A: Ball, C: Ball, basis: DenseBasis, W: np.ndarray, decay: Decay) -> Expansion[DenseBasis]:
+    """As `check_expansion`, with a fraction of its arithmetic, for an S with nothing below its subdiagonal."""
+    rows, (near, far) = Ball(W), split_product(basis, W)
+    output = accurate_sum((-basis.G, rows), start=C)
+    state = accurate_sum((rows, A), (near, rows), start=far)
+    return Expansion(basis, Factor(W, is_ordered=True), decay, output.norm(), state.magnitude())
+
+
 def expand_modal(A: Ball, C: Ball, proposal: ModalExpansion, decay: Decay) -> Expansion[DenseBasis]:
     """The checked expansion of C e^{At}, from its modes."""
     basis = output_normal(proposal.lower(), proposal.G)
@@ -85,9 +95,9 @@ def expand_modal(A: Ball, C: Ball, proposal: ModalExpansion, decay: Decay) -> Ex
         with suppress(MorgpuError):
             _ = basis.exact_S, decay.l2
 
-    tasks: list[Callable[[], Any]] = [partial(check_expansion, A, C, basis, proposal.rows, decay), ahead]
+    tasks: list[Callable[[], Any]] = [partial(_check_in_strips, A, C, basis, proposal.rows, decay), ahead]
     found: Expansion[DenseBasis] = run_all(tasks, HOST)[0]
-    return replace(found, factor=Factor(proposal.rows, is_ordered=True))
+    return found
 
 
 def expand_dense(A: Ball, C: Ball, Z: Array, decay: Decay) -> Expansion[DenseBasis]:
