@@ -35,3 +35,10 @@ def test_no_copy_of_a_repeated_value_is_missed(rng, monkeypatch, copies, is_rota
     values = np.repeat(np.geomspace(1, 1e-12, 240 // copies), copies)
     left, right = singular.SingularValues((U * values) @ V.T).leading(6)
     np.testing.assert_allclose(left @ right.T, U[:, :6] @ V[:, :6].T, atol=1e-12)
+
+
+@pytest.mark.parametrize("count", [0, 13])
+def test_repeated_values_near_rounding(count):
+    values = np.append(1, np.repeat(2e-14 * 0.1 ** np.arange(67), 12))
+    left, right = singular.SingularValues(np.diag(values)).leading(count)
+    np.testing.assert_allclose(np.diag((left.T * values) @ right), values[:count], rtol=1e-10)

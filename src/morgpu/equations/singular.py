@@ -8,6 +8,7 @@ from ..backend import EPS, HOST, Array, to_host
 from ..backend.linalg import norm, r_factor, svd
 
 _LARGE = 800  # from this order on, all the vectors cost more than the values and a few of them
+_RESOLVED = 1e-10  # of the largest value: below this, rounding could hide that a vector was missed
 
 
 class SingularValues:
@@ -26,8 +27,9 @@ class SingularValues:
 
     def leading(self, count: int) -> tuple[Array, Array]:
         """The first `count` columns of U and of V, in M = U diag(values) Vᵀ."""
-        is_worth = self._is_large and "_whole" not in vars(self) and 6 * count < len(self.values)
-        if is_worth and (found := _by_lanczos(self._M, self.values[:count])):
+        is_worth = self._is_large and "_whole" not in vars(self) and 0 < 6 * count < len(self.values)
+        wanted = self.values[:count]
+        if is_worth and wanted[-1] > _RESOLVED * wanted[0] and (found := _by_lanczos(self._M, wanted)):
             return found
         U, _, Vt = self._whole
         return U[:, :count], Vt[:count, :].T

@@ -145,6 +145,7 @@ def split_product(basis: DenseBasis, W: np.ndarray) -> tuple[Ball, Ball]:
     So beyond the band, a strip of rows needs only the sum of gⱼWⱼ over all later j.
     """
     S, G, order = basis.S, basis.G.mid, len(W)
+    assert not np.tril(S.mid != 0, k=-2).any()
     near, near_radius = np.zeros((2, order, order))
     far, far_radius = np.empty((2, *W.shape))
     later, summed = Ball(np.zeros((len(G), W.shape[1]))), order  # the sum over j ≥ summed
