@@ -112,9 +112,9 @@ def product(A: Array, B: Array) -> Array:
     """A @ B. Large host matrices skip their zeros, if they have little else or if A is banded or triangular."""
     if not (isinstance(A, np.ndarray) and A.ndim == B.ndim == 2 and min(*A.shape, B.shape[1]) >= _WORTH_COUNTING):
         return A @ B
-    if (rows := _as_sparse(A)) is not None:
+    if (rows := as_sparse(A)) is not None:
         return np.asarray(rows @ B)
-    if (columns := _as_sparse(B)) is not None:
+    if (columns := as_sparse(B)) is not None:
         return np.ascontiguousarray(A @ columns)
     if A[-1, : A.shape[1] // 2].any():
         return A @ B
@@ -127,9 +127,10 @@ def product(A: Array, B: Array) -> Array:
     return result
 
 
-def _as_sparse(A: np.ndarray) -> Any | None:
+def as_sparse(A: np.ndarray, share: float = SPARSE_SHARE) -> Any | None:
+    """A as a sparse matrix, if less than this share of its entries is nonzero."""
     is_entry = A != 0
-    if np.count_nonzero(is_entry) >= SPARSE_SHARE * A.size:
+    if np.count_nonzero(is_entry) >= share * A.size:
         return None
     places = np.divmod(np.flatnonzero(is_entry), A.shape[1])
     return sp.csr_array((A[places], places), shape=A.shape)

@@ -6,11 +6,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..backend import Array, Backend, backend_of, to_host
 from ..backend.arrays import host_copies
-from ..backend.linalg import column_squares, largest, norm, row_norms, unit_scale
+from ..backend.linalg import as_sparse, column_squares, largest, norm, row_norms, unit_scale
 from ..backend.threads import cores, run_all
 from ..equations.rows import left_vectors, panels, sketch, sketch_width, stacked_product, tail_norms
 from .allowance import Allowance
@@ -173,8 +172,8 @@ def _fill(rows: Array, top: int, response: ResponseMap, guides: Array, along: Ar
     backend = backend_of(rows)
     xp, height, depth = backend.xp, along.shape[0], rows.shape[0] - top
     projecting, along = backend.asarray(np.hstack([response.coefficients, -along])), backend.asarray(along)
-    if backend.is_numpy and np.count_nonzero(projecting) < _SPARSE_SHARE * projecting.size:
-        projecting = sp.csr_array(projecting)
+    if backend.is_numpy and (sparse := as_sparse(projecting, _SPARSE_SHARE)) is not None:
+        projecting = sparse
 
     def fill(share: list[slice]) -> tuple[Array, Array, Array]:
         squares, gram, leak = backend.zeros(height), backend.zeros(measured, measured), backend.zeros(*along.shape)

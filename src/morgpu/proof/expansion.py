@@ -2,11 +2,9 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
-
-import numpy as np
 
 from ..backend import EPS, HOST, Array, backend_of, to_host
 from ..backend.linalg import norm, svd
@@ -71,19 +69,15 @@ def forcing_allowance(decay: Decay, residual: Array, size: float) -> Allowance:
     return decay.l1(_NEGLIGIBLE * size / rho) * rho if rho else Allowance(0.0)
 
 
-def check_expansion(A: Ball, C: Ball, basis: DenseBasis, W: Array, decay: Decay) -> Expansion[DenseBasis]:
-    """The expansion with the residuals C − G W and ρ = W A − S W."""
+def check_expansion(
+    A: Ball, C: Ball, basis: DenseBasis, W: Array, decay: Decay, *, is_hessenberg: bool = False
+) -> Expansion[DenseBasis]:
+    """The expansion with the residuals C − G W and ρ = W A − S W. A Hessenberg S on the host takes less arithmetic."""
     rows = Ball(W)
-    output = accurate_sum((-basis.G, rows), start=C)
-    return Expansion(basis, Factor(W), decay, output.norm(), accurate_sum((rows, A), (-basis.S, rows)).magnitude())
-
-
-def _check_in_strips(A: Ball, C: Ball, basis: DenseBasis, W: np.ndarray, decay: Decay) -> Expansion[DenseBasis]:
-    """As `check_expansion`, with a fraction of its arithmetic, for an S with nothing below its subdiagonal."""
-    rows, (near, far) = Ball(W), split_product(basis, W)
+    near, far = split_product(basis, W) if is_hessenberg else (-basis.S, None)
     output = accurate_sum((-basis.G, rows), start=C)
     state = accurate_sum((rows, A), (near, rows), start=far)
-    return Expansion(basis, Factor(W, is_ordered=True), decay, output.norm(), state.magnitude())
+    return Expansion(basis, Factor(W), decay, output.norm(), state.magnitude())
 
 
 def expand_modal(A: Ball, C: Ball, proposal: ModalExpansion, decay: Decay) -> Expansion[DenseBasis]:
@@ -95,9 +89,10 @@ def expand_modal(A: Ball, C: Ball, proposal: ModalExpansion, decay: Decay) -> Ex
         with suppress(MorgpuError):
             _ = basis.exact_S, decay.l2
 
-    tasks: list[Callable[[], Any]] = [partial(_check_in_strips, A, C, basis, proposal.rows, decay), ahead]
+    check = partial(check_expansion, A, C, basis, proposal.rows, decay, is_hessenberg=True)
+    tasks: list[Callable[[], Any]] = [check, ahead]
     found: Expansion[DenseBasis] = run_all(tasks, HOST)[0]
-    return found
+    return replace(found, factor=Factor(proposal.rows, is_ordered=True))
 
 
 def expand_dense(A: Ball, C: Ball, Z: Array, decay: Decay) -> Expansion[DenseBasis]:
