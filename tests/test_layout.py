@@ -8,7 +8,7 @@ from conftest import ROOT
 
 SOURCE = ROOT / "src/morgpu"
 LAYERS = [
-    *("errors", "_extras", "_progress", "_files", "backend", "checks", "factorisation", "plots", "equations"),
+    *("errors", "_extras", "_progress", "_files", "_cache", "backend", "checks", "factorisation", "plots", "equations"),
     *(
         "proof",
         "integration",
