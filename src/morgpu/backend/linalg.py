@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -19,6 +20,7 @@ _EXPONENTS = 1020
 _LARGE = 1000
 _WORTH_COUNTING = 1000
 _PANEL = 128
+_SAFE_NORMS = (1e-140, 1e140)  # between these, no square that counts in a norm overflows or vanishes
 SPARSE_SHARE = 0.005  # of the entries; with more, BLAS is faster than a sparse product
 
 
@@ -164,7 +166,7 @@ def norms(*arrays: Array) -> np.ndarray:
 
 
 def _in_range(A: Array, size: float) -> float:
-    if 1e-140 < size < 1e140 or not 0 < (top := largest(A)) < math.inf:
+    if _SAFE_NORMS[0] < size < _SAFE_NORMS[1] or not 0 < (top := largest(A)) < math.inf:
         return size
     return top * float(frobenius(A / top))
 
@@ -194,17 +196,28 @@ def column_squares(X: Array) -> Array:
 
 
 def row_norms(A: Array) -> Array:
-    return backend_of(A).xp.sqrt(column_squares(A.T))
-
-
-def safe_row_norms(A: Array) -> Array:
-    """As `row_norms`, also where the squares of the largest entries overflow or vanish."""
+    """The norm of each row, also where the squares of its entries overflow or vanish."""
+    if not isinstance(A, np.ndarray):  # looking for such rows would wait for the device
+        return _scaled_row_norms(A)
     with np.errstate(over="ignore"):
-        sizes = row_norms(A)
-    if 1e-60 < largest(sizes) < 1e140:
-        return sizes
-    scale = unit_scale(A)
-    return row_norms(A / scale) * scale
+        sizes = np.sqrt(column_squares(A.T))
+    is_safe = (sizes > _SAFE_NORMS[0]) & (sizes < _SAFE_NORMS[1])
+    if not is_safe.all() and (others := A[~is_safe]).any():
+        sizes[~is_safe] = _scaled_row_norms(others)
+    return sizes
+
+
+def _scaled_row_norms(A: Array) -> Array:
+    backend = backend_of(A)
+    xp = backend.xp
+    if min(A.shape) == 0:
+        return backend.zeros(A.shape[0])
+    tops = xp.max(abs(A), axis=1) + sys.float_info.min
+    return tops * xp.sqrt(column_squares(A.T / tops))
+
+
+def column_norms(A: Array) -> Array:
+    return row_norms(A.T)
 
 
 def power_of_two(x: Array) -> Array:

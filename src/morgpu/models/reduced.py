@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from .. import checks
 from ..backend import EPS, Array, Backend, backend_of, is_array, to_host
 from ..backend.arrays import frozen, guarded, on_own_device
-from ..backend.linalg import block_diagonal, power_of_two, safe_row_norms, solve
+from ..backend.linalg import block_diagonal, power_of_two, row_norms, solve
 from ..backend.selection import PAYS_SPARSE, select
 from ..equations.dense import DensePencil
 from ..equations.matrices import as_dense
@@ -203,7 +203,7 @@ def with_valid_alpha(fom: LTISystem, rom: ReducedModel) -> ReducedModel:
 
 def dual_rows(Wt: Array, V: Array) -> Array:
     """(WᵀV)⁻¹Wᵀ."""
-    Wt, sizes = Wt / power_of_two(safe_row_norms(Wt))[:, None], power_of_two(safe_row_norms(V.T))
+    Wt, sizes = Wt / power_of_two(row_norms(Wt))[:, None], power_of_two(row_norms(V.T))
     overlap = Wt @ V / sizes
     sigma = np.linalg.svdvals(to_host(overlap))
     if not sigma[-1] > 16 * EPS * max(sigma[0], 1.0):

@@ -3,15 +3,15 @@
 import numpy as np
 
 from ..backend import Array, backend_of
-from ..backend.linalg import norm, safe_row_norms
+from ..backend.linalg import norm, row_norms
 from .expansion import Expansion
 from .rounding import Ball, gamma
 
 
 def hankel_noise(observable: Array | None, reachable: Array) -> float:
     """About the rounding of each singular value of Zoᵀ Zc."""
-    seen = 1.0 if observable is None else safe_row_norms(observable.T)
-    return gamma(2) * float(backend_of(reachable).xp.sum(seen * safe_row_norms(reachable)))
+    seen = 1.0 if observable is None else row_norms(observable.T)
+    return gamma(2) * float(backend_of(reachable).xp.sum(seen * row_norms(reachable)))
 
 
 def truncation_errors(sigma: np.ndarray, noise: float, condition: float, distance: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import Array, backend_of, to_host
-from ..backend.linalg import norm, norms, safe_row_norms, unit_scale
+from ..backend.linalg import column_norms, norm, norms, row_norms, unit_scale
 from .rounding import SAFETY, Ball, gamma, lapack_error, spectral_norm
 
 _MAX_ROWS = 8
@@ -18,6 +18,10 @@ class Allowance:
 
     scalar: float
     rows: Array | None = None
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.scalar):  # as from ∞ · 0. No choice of the least bound may then take this one.
+            object.__setattr__(self, "scalar", math.inf)
 
     def __add__(self, other: "Allowance") -> "Allowance":
         if self.rows is None or other.rows is None:
@@ -38,11 +42,18 @@ class Allowance:
 
     def values(self, X: Array) -> Array:
         """About the value at each column of X."""
-        return self.scalar * safe_row_norms(X.T) + (0.0 if self.rows is None else safe_row_norms((self.rows @ X).T))
+        return self.scalar * row_norms(X.T) + (0.0 if self.rows is None else row_norms((self.rows @ X).T))
 
     def largest_on(self, B: Ball) -> float:
         """A bound on the value at B v, for a unit v."""
         return SAFETY * (self.scalar * B.norm() + (0.0 if self.rows is None else (Ball(self.rows) @ B).norm()))
+
+    def on_columns(self, B: Ball) -> np.ndarray:
+        """A bound on the value at each column of every member of B, on the host."""
+        values = self.scalar * column_norms(B.magnitude())
+        if self.rows is not None:
+            values = values + column_norms((Ball(self.rows) @ B).magnitude())
+        return SAFETY * to_host(values)
 
     def after(self, M: Array) -> "Allowance":
         """A bound on x ↦ self(M x)."""

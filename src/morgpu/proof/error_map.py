@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..backend import Array, backend_of, to_host
-from ..backend.linalg import block_diagonal, norm, safe_row_norms
+from ..backend.linalg import block_diagonal, norm, row_norms
 from ..equations.rows import panels, stacked_product
 from .allowance import Allowance
 from .basis import Basis, Channel, empty_basis
@@ -40,10 +40,10 @@ class ResponseMap:
 
     def size_with(self, coefficients: Array) -> float:
         """A bound on the norm of K times the stacked blocks, for every K with |K| ≤ |coefficients|."""
-        return SAFETY * float(safe_row_norms(coefficients.T) @ self.row_norms)
+        return SAFETY * float(row_norms(coefficients.T) @ self.row_norms)
 
     def with_blocks(self, blocks: list[Array]) -> "ResponseMap":
-        return replace(self, blocks=blocks, row_norms=np.concatenate([to_host(safe_row_norms(M)) for M in blocks]))
+        return replace(self, blocks=blocks, row_norms=np.concatenate([to_host(row_norms(M)) for M in blocks]))
 
     def norm(self) -> float:
         """A bound on ‖F‖, from its panels."""
@@ -68,7 +68,7 @@ def output_map(full: Expansion) -> ResponseMap:
     """The full model's free response."""
     rows, basis = full.factor.rows, full.basis
     mixing = np.eye(rows.shape[0]) if full.factor.mixing is None else full.factor.mixing
-    channels, sizes = lambda: basis.channels(empty_basis(basis)), to_host(safe_row_norms(rows))
+    channels, sizes = lambda: basis.channels(empty_basis(basis)), to_host(row_norms(rows))
     return ResponseMap(
         mixing, [rows], full.allowance, channels, _FULL, full.energy, sizes, is_ordered=full.factor.is_ordered
     )
@@ -87,7 +87,7 @@ def error_map(basis: Basis, output: ResponseMap, A: Ball, C: Ball, state_map: Ar
         worst = allowance.worst()
         cause = _REDUCED if worst > 2 * (own + (energy.worst if energy else 0.0)) else _FULL
         channels = partial(basis.channels, reduced.rest.basis)
-        sizes = np.append(output.row_norms, to_host(safe_row_norms(M)))
+        sizes = np.append(output.row_norms, to_host(row_norms(M)))
         blocks = [*output.blocks, M]
         return worst, ResponseMap(
             coefficients, blocks, allowance, channels, cause, energy, sizes, reduced, output.is_ordered

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backend import EPS, HOST, Backend, backend_of
-from ..backend.linalg import norm, power_of_two, safe_row_norms
+from ..backend.linalg import norm, power_of_two, row_norms
 from ..equations.energy import symmetriser
 from ..equations.rows import panels
 from ..equations.scaling import equilibrium
@@ -82,8 +82,8 @@ class SparseInverse:
         """B − N (high + low), and a bound on the norm of the error of each column (Lemma 3)."""
         operator, rounding = self._split
         found = operator.times(np.vstack([high, B]), np.vstack([low, 0 * B]))
-        products = sum(safe_row_norms((Y * w).T) for Y, w in zip(found.small_factors, rounding, strict=True))
-        sums = sum(safe_row_norms(M.T) for M in (found.value, *found.carries))
+        products = sum(row_norms((Y * w).T) for Y, w in zip(found.small_factors, rounding, strict=True))
+        sums = sum(row_norms(M.T) for M in (found.value, *found.carries))
         return found.value, np.asarray(products + gamma(3) * sums)
 
     def _solve(self, B: np.ndarray) -> np.ndarray:
@@ -103,7 +103,7 @@ class SparseInverse:
             residual, error = self._residual(part.mid, high, low)
             inexact = part.radii() + self._N.radius @ (np.abs(high) + np.abs(low))
             X[:, columns] = high + low
-            radius[:, columns] = SAFETY * self._norm * (error + safe_row_norms((np.abs(residual) + inexact).T))
+            radius[:, columns] = SAFETY * self._norm * (error + row_norms((np.abs(residual) + inexact).T))
         return Ball(X, radius + gamma(1) * np.abs(X)).scaled(self._columns[:, None]).to(backend)
 
     def dominating(self, weights: np.ndarray) -> np.ndarray:

@@ -9,14 +9,30 @@ import numpy as np
 from ..backend import Array, Backend, backend_of, to_host
 from ..backend.linalg import norm, norm_from_sums, product, row_norms, unit_scale
 from ..equations.products import split_sum
+from ..errors import InputError
 
 UNIT = 2.0**-53  # the relative error of one rounding
+SMALLEST = math.ulp(0.0)  # the most that a product with a power of two can lose by underflow
 SAFETY = 1.001  # covers the rounding of a bound itself, which only adds and multiplies positive numbers
 
 
 def gamma(roundings: float) -> float:
     """A bound on the relative error that this many successive roundings leave (Lemma 1)."""
     return SAFETY * roundings * UNIT
+
+
+def require_finite(
+    bound: float, what: str = "the error of this pair of models", advice: str = "change their units"
+) -> None:
+    """Every record that leaves the proof passes here, so no later comparison meets an infinity or a NaN."""
+    if not math.isfinite(bound):
+        raise InputError(f"{what} is beyond the range of double precision; {advice}")
+
+
+def scaled_up(bound: float, exponent: int) -> float:
+    """A bound on `bound` 2^exponent: never zero by underflow, and infinite where that overflows."""
+    with np.errstate(over="ignore", under="ignore"):
+        return math.nextafter(float(np.ldexp(bound, exponent)), math.inf)
 
 
 def lapack_error(M: Array) -> float:

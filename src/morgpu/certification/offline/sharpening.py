@@ -7,7 +7,7 @@ import numpy as np
 
 from ...backend import Array, backend_of, to_host
 from ...backend.arrays import host_copies
-from ...backend.linalg import power_of_two, safe_row_norms, unit_scale
+from ...backend.linalg import power_of_two, row_norms, unit_scale
 from ...equations.rows import stacked_product
 from ...equations.scaling import unscale_rows
 from ...errors import ConvergenceError, MorgpuError, SingularError, UndecidedError
@@ -64,8 +64,10 @@ def width(error: ResponseMap, output_rows: Array, X: Array) -> float:
     with np.errstate(all="ignore"):
         *products, output = host_copies(*(block @ X for block in (*error.blocks, output_rows)))
         errors = stacked_product(error.coefficients, products, slice(None))
-        sizes = safe_row_norms(errors.T) + negligible * safe_row_norms(output.T)
+        sizes = row_norms(errors.T) + negligible * row_norms(output.T)
         allowances = (error.allowance + Allowance(error.rounding())).values(X) + (
             error.energy.values(X) if error.energy else 0.0
         )
-        return float(np.nan_to_num(to_host(allowances) / sizes, nan=0.0).max())
+        allowances = to_host(allowances)
+        shares = np.where(allowances == 0, 0.0, allowances / sizes)
+        return float(np.nan_to_num(shares, nan=np.inf, posinf=np.inf).max())
