@@ -12,6 +12,8 @@ from .backend.linalg import largest
 from .backend.memory import require_memory
 from .errors import InputError
 
+_EXACT_INTEGERS = 2**53
+_SHORTEST_HORIZON = 1e-200  # its product with any rate in range is still a normal number
 _RANGE = 1e60  # squares, and the moments of the decay, must stay within double precision
 
 
@@ -134,7 +136,21 @@ def horizon(value: Any) -> float | None:
     """A positive time, or None for all time."""
     if value is None or (np.ndim(value) == 0 and value == math.inf):
         return None
-    return number("horizon", value, positive=True)
+    time = number("horizon", value, positive=True)
+    check_exact_times("horizon", value)
+    if time < _SHORTEST_HORIZON:
+        raise InputError(f"the horizon is {time:g}; change the unit of time to bring it above {_SHORTEST_HORIZON:g}")
+    return time
+
+
+def check_exact_times(name: str, times: Any) -> None:
+    """Refuse integers that double precision would round, such as time stamps in nanoseconds."""
+    given = to_host(real_array(name, times)).ravel()
+    if given.dtype.kind not in "iu":
+        return
+    for time in given[given > _EXACT_INTEGERS].tolist():
+        if float(time) != time:
+            raise InputError(f"{name} holds {time}, which double precision would round; count from a later origin")
 
 
 def sampling_time(value: Any) -> float | None:

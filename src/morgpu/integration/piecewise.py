@@ -14,6 +14,7 @@ def time_grid(t: Any, name: str = "t") -> np.ndarray:
     grid = checks.dense(name, t, HOST, copy=True)
     if grid.ndim != 1 or not len(grid):
         raise InputError(f"{name} has shape {grid.shape}, but must be a vector of one or more times")
+    checks.check_exact_times(name, t)
     if grid.min() < 0:
         raise InputError(f"{name} holds the negative time {grid.min():g}; the initial state belongs to time 0")
     if (np.diff(grid) <= 0).any():
@@ -69,6 +70,12 @@ class PiecewiseLinear(Piecewise):
 
     def __init__(self, times: Any, values: Any) -> None:
         self._set(times, values, may_lack_last=False)
+
+
+def checked_copy(u: Piecewise) -> Piecewise:
+    """The arrays of an input can be changed after it was made, so what is certified is a copy that was checked anew."""
+    kind = PiecewiseLinear if isinstance(u, PiecewiseLinear) else PiecewiseConstant
+    return kind(u.times, u.values)
 
 
 def slopes(u: Piecewise) -> np.ndarray:

@@ -13,10 +13,10 @@ from ..backend.arrays import on_own_device
 from ..backend.memory import require_memory
 from ..errors import ConvergenceError, InputError
 from ..integration.piecewise import time_grid
+from ..integration.steps import steps_before
 from ..models import LTISystem, ReducedModel
 from ..models.reduced import require_pair
 from ..models.system import solutions
-from ..structures.time_base import steps_before
 from .response import Model, Scenario, outputs, parts, require_finite, scenario
 
 _TOLERANCE = 1e-6  # of the embedded rule; the result comes from one of twice its order
@@ -125,7 +125,8 @@ def _first_edges(case: Scenario) -> np.ndarray:
 
 def _sum(integrand: Integrand, t: np.ndarray, dt: float, series: int, outputs: int) -> np.ndarray:
     """The sums over k dt < t, for each time of the grid."""
-    counts, batch = steps_before(t, dt), max(1, _BATCH_ENTRIES // (max(series, 1) * outputs))
+    counts = np.array([steps_before(time, dt) for time in t.tolist()])
+    batch = max(1, _BATCH_ENTRIES // (max(series, 1) * outputs))
     sums = np.zeros((len(t), series))
     for start in range(0, int(counts[-1]), batch):
         steps = np.arange(start, min(start + batch, counts[-1]))

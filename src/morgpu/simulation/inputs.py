@@ -1,5 +1,6 @@
 """Time grids and inputs. Every kind of input becomes a piecewise polynomial, which is integrated exactly."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,8 +13,18 @@ from ..backend import EPS, HOST, is_array, to_host
 from ..backend.linalg import norm
 from ..backend.memory import require_memory
 from ..errors import ConvergenceError, InputError
-from ..integration.piecewise import Piecewise, PiecewiseConstant, for_samples, sample_count, slopes, time_grid
+from ..integration.piecewise import (
+    Piecewise,
+    PiecewiseConstant,
+    PiecewiseLinear,
+    for_samples,
+    sample_count,
+    slopes,
+    time_grid,
+)
 from ..integration.signal import Signal
+from ..integration.steps import position
+from ..integration.timeline import values_at_steps
 
 _DEGREE = 7
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 12))) / 2
@@ -34,45 +45,52 @@ def input_norm(u: Any, t: Any, *, dt: float | None = None) -> Any:
         return 0.0
     if (count := sample_count(u)) is not None:
         return np.array([input_norm(for_samples(u, j), grid, dt=dt) for j in range(count)])
-    return as_signal(u, grid, None).norm(grid[-1]) if dt is None else norm(as_steps(u, grid, None, dt).derivatives)
+    if dt is None:
+        return as_signal(u, grid, None).norm(grid[-1])
+    count = math.floor(position(grid[-1], dt)) + 1
+    return norm(as_steps(u, grid, None, dt, count).derivatives)
 
 
-def as_steps(u: Any, t: np.ndarray, inputs: int | None, dt: float) -> Signal:
-    """The values of `u` at 0, dt, 2 dt, … up to t[-1], each held for a step."""
-    count = t[-1] / dt * (1 + 1e-12) + 1
-    require_memory(32.0 * count * (inputs or 1), f"an input of {count:,.0f} steps", "shorten the time grid")
-    times = dt * np.arange(int(count))
+def as_steps(u: Any, t: np.ndarray, inputs: int | None, dt: float, count: int) -> Signal:
+    """The values of `u` at the first `count` steps, each held for a step."""
+    require_memory(32.0 * count * (inputs or 1), f"an input of {count:,} steps", "shorten the time grid")
+    times = dt * np.arange(count)
     if callable(u):
         values = _sampled(u, times, inputs or np.size(_on_host(u(0.0))))
-    else:  # a jump that is meant to fall on a step may have been rounded to just after it
-        signal = as_signal(u, t * (1 + 1e-11) if isinstance(u, Piecewise) else t, inputs)
-        values = Signal(signal.starts * (1 - 1e-12), signal.derivatives).at(times)
+    else:
+        values = values_at_steps(_as_piecewise(u, t, inputs), dt, count)
     return Signal(times, values[:, None, :])
 
 
 def as_signal(u: Any, t: np.ndarray, inputs: int | None) -> Signal:
     """`u` on [0, t[-1]]. `inputs` is the number of channels that it must have, if that is known."""
+    if callable(u):
+        return _approximate(u, t, inputs)
+    u = _as_piecewise(u, t, inputs)
+    starts = u.times
+    derivatives = np.stack([u.values] if isinstance(u, PiecewiseConstant) else [u.values, slopes(u)], axis=1)
+    if starts[0] > 0:
+        starts = np.append(0.0, starts)
+        derivatives = np.pad(derivatives, ((1, 0), (0, 0), (0, 0)))
+    return Signal(starts[starts <= t[-1]], derivatives[starts <= t[-1]])
+
+
+def _as_piecewise(u: Any, t: np.ndarray, inputs: int | None) -> Piecewise:
+    """An array holds the values at the times `t`, joined by straight lines."""
     if sample_count(u) is not None:
         raise InputError("u holds an input for each sample, but this function takes one for all; pass one at a time")
     if isinstance(u, Piecewise):
         _check_channels(u.values.shape[1], inputs, "the values of u have")
-        starts = u.times
-        derivatives = np.stack([u.values] if isinstance(u, PiecewiseConstant) else [u.values, slopes(u)], axis=1)
-    elif callable(u):
-        return _approximate(u, t, inputs)
-    else:
-        values = checks.dense("u", u, HOST)
-        values = values[:, None] if values.ndim == 1 else values
-        if values.ndim != 2 or len(values) != len(t) or inputs not in (None, values.shape[1]):
-            raise InputError(
-                f"u has shape {np.shape(u)}, but sampled inputs need ({len(t)}, {inputs or 'm'}): "
-                "a row for each time and a column for each input"
-            )
-        rates = np.pad(np.diff(values, axis=0) / np.diff(t)[:, None], ((0, 1), (0, 0)))
-        starts, derivatives = t, np.stack([values, rates], axis=1)
-    if starts[0] > 0:
-        starts, derivatives = np.append(0.0, starts), np.pad(derivatives, ((1, 0), (0, 0), (0, 0)))
-    return Signal(starts[starts <= t[-1]], derivatives[starts <= t[-1]])
+        return u
+    values = checks.dense("u", u, HOST)
+    if values.ndim == 1:
+        values = values[:, None]
+    if values.ndim != 2 or len(values) != len(t) or inputs not in (None, values.shape[1]):
+        raise InputError(
+            f"u has shape {np.shape(u)}, but sampled inputs need ({len(t)}, {inputs or 'm'}): "
+            "a row for each time and a column for each input"
+        )
+    return PiecewiseLinear(t, values)
 
 
 def _check_channels(found: int, inputs: int | None, subject: str) -> None:

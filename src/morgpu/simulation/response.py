@@ -1,5 +1,6 @@
 """The output of a model as a function of time: which integrator runs on what."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..backend import Array, Backend, backend_of, is_array
 from ..errors import InputError
 from ..integration.recurrence import Recurrence
 from ..integration.signal import Signal
+from ..integration.steps import position
 from ..models import LTISystem, ReducedModel
 from ..models.dynamics import Dynamics
 from ..models.system import home, solutions
@@ -57,7 +59,10 @@ def scenario(model: Model, t: np.ndarray, x0: Any, u: Any) -> Scenario:
     states = None if x0 is None else checks.columns("x0", x0, backend, order)
     signal = None
     if u is not None and forced is not None:
-        signal = as_signal(u, t, forced.inputs) if free.dt is None else as_steps(u, t, forced.inputs, free.dt)
+        if free.dt is None:
+            signal = as_signal(u, t, forced.inputs)
+        else:
+            signal = as_steps(u, t, forced.inputs, free.dt, math.floor(position(t[-1], free.dt)) + 1)
     return Scenario(t, states, signal, backend, results, free.dt)
 
 
