@@ -86,7 +86,7 @@ def test_damaged_foreign_and_newer_certifiers(tmp_path, rng):
         except InputError as error:
             assert "rom.npz" in str(error)
     changes = [
-        ({"version": 3}, "version 3, which is newer"),
+        ({"version": 4}, "version 4, which is newer"),
         ({"format": "other"}, "not a saved morgpu certifier"),
         ({"error_rows": saved["error_rows"][1:]}, "damaged"),
         ({"error_tails": saved["error_tails"] * np.nan}, "damaged"),

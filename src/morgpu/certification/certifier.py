@@ -2,9 +2,11 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from .. import checks
+from .._cache import Lazy
 from .._files import PathLike
 from ..backend import Array, Backend, backend_of
 from ..backend.arrays import on_own_device
@@ -19,7 +21,7 @@ from ..proof.restriction import restricted
 from .certificate import Certificate
 from .judge import Judge
 from .offline import storage
-from .offline.evidence import SOLVER_FAILURES, Evidence, Lazy, gather
+from .offline.evidence import SOLVER_FAILURES, Evidence, gather
 from .offline.traces import Traced, output_scale
 from .online.engine import as_samples
 
@@ -60,9 +62,10 @@ class Certifier:
         self._judge, self._rom, self._horizon = Judge(evidence, require_proof, horizon), rom, horizon
         return self
 
-    def _mapped(self, change: Any) -> "Certifier":
-        """This certifier with each of its enclosures changed alike."""
+    def _mapped(self, change: Any, fault: str = "") -> "Certifier":
+        """This certifier with each of its enclosures changed alike, by arithmetic that may have a `fault`."""
         evidence = self._judge.evidence.mapped(change)
+        evidence = replace(evidence, assumption=evidence.assumption or self._judge.spoiled or fault)
         return object.__new__(Certifier)._set(evidence, self.rom, self.horizon, self._judge.require_proof)
 
     @property
@@ -105,7 +108,7 @@ class Certifier:
         interval and ‖y‖ are those of the whole response.
         """
         X, single = as_samples(X, self._judge.width)
-        return self._judge.evaluate(X, self._judge.request(X.shape[1], input_norm, tol, rtol, u), single)
+        return self._judge.evaluate(X, self._judge.request(X, input_norm, tol, rtol, u), single)
 
     @on_own_device
     def screen(
@@ -115,7 +118,7 @@ class Certifier:
         if tol is None and rtol is None:
             raise InputError("screen needs a tolerance: pass tol or rtol")
         X, single = as_samples(X, self._judge.width)
-        request = self._judge.request(X.shape[1], input_norm, tol, rtol, u)
+        request = self._judge.request(X, input_norm, tol, rtol, u)
         accepted = self._judge.screen(X, request)
         return accepted[0, ...] if single else accepted
 
@@ -126,7 +129,8 @@ class Certifier:
         basis = checks.columns("basis", basis, backend_of(error.rows), error.width, copy=True)
         if basis.shape[1] == 0:
             raise InputError("the basis has no columns")
-        return self._mapped(lambda enclosure: restricted(enclosure, basis))
+        fault = self._judge.arithmetic_fault(backend_of(basis))
+        return self._mapped(lambda enclosure: restricted(enclosure, basis), fault)
 
     @on_own_device
     def worst_case(self) -> tuple[float, Array]:
@@ -169,9 +173,8 @@ class Certifier:
             with suppress(*() if is_peak else SOLVER_FAILURES):
                 traces = [held.error_trace(), held.output_trace()]
         maps = held.error, held.output(), held.ceiling
-        return storage.Contents(
-            *maps, forced, self.rom, held.assumption, self.horizon, traces[0], traces[1], held.weights
-        )
+        assumption = held.assumption or self._judge.arithmetic_fault(backend_of(held.error.rows))
+        return storage.Contents(*maps, forced, self.rom, assumption, self.horizon, traces[0], traces[1], held.weights)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (self._contents(), self._judge.require_proof)

@@ -7,19 +7,24 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..backend import Array
+from .._cache import Lazy, Memo
+from ..backend import Array, Backend, backend_of
 from ..backend.arrays import is_dask
 from ..errors import InputError
 from ..integration.piecewise import for_samples
+from ..integration.steps import horizon_length
+from ..proof.assumptions import arithmetic_fault, emulation_fault, processor_fault
 from ..proof.forced import ForcedBound
+from ..proof.rounding import require_finite
 from . import notices
 from .certificate import Certificate
-from .offline.evidence import Evidence, Lazy
+from .offline.evidence import Evidence
 from .offline.traces import Traced
 from .online import lazy
 from .online.engine import Engine, Request, per_sample
-from .online.known import BOTH_INPUTS, end_of, known_input
-from .online.tracing import Follower, TraceEngine
+from .online.follower import Follower
+from .online.known import BOTH_INPUTS, known_input
+from .online.tracing import TraceEngine
 
 _IMPROPER = (
     "the full model is improper: its output follows derivatives of its input, so no multiple of the "
@@ -35,6 +40,8 @@ class Judge:
         self.engine = Engine(evidence.error, None, evidence.ceiling)
         self.width = evidence.error.width  # of a sample
         self.is_peak, self._horizon = evidence.weights is not None, horizon
+        self.spoiled = ""  # a fault of the processor that was seen in some call
+        self._arithmetic_faults = Memo[Backend, str]()
         self._followers = [
             Lazy(partial(self._follower, trace)) for trace in (evidence.error_trace, evidence.output_trace)
         ]
@@ -68,12 +75,7 @@ class Judge:
 
     def forced(self) -> ForcedBound:
         if self.is_peak:
-            trace = self._traced(with_input=True).trace
-            if (alpha := trace.peak_gain(float(end_of(self._horizon, trace.dt) or 0))) == math.inf:
-                raise InputError(
-                    "the two models may differ in D, so an input of small L2 norm can cause any peak; pass u instead"
-                )
-            return ForcedBound(alpha, not trace.assumption)
+            return self._peak_gain()
         if (bound := self.evidence.forced()) is None:
             raise InputError(
                 "this certifier comes from a file of format version 1 and has no bound alpha on the forced error; "
@@ -83,15 +85,33 @@ class Judge:
             raise InputError(_IMPROPER)
         return bound
 
-    def assumption(self, *, with_u: bool = False) -> str:
-        """What keeps the intervals from being proved."""
-        if self.evidence.assumption or not (with_u or self.is_peak):
-            return self.evidence.assumption
-        return self._traced(with_input=False).trace.assumption
+    def _peak_gain(self) -> ForcedBound:
+        trace = self._traced(with_input=True).trace
+        if trace.has_feedthrough:
+            raise InputError(
+                "the two models may differ in D, so an input of small L2 norm can cause any peak; pass u instead"
+            )
+        alpha = trace.peak_gain(math.inf if self._horizon is None else horizon_length(self._horizon, trace.dt))
+        require_finite(alpha, "the forced error", "change the units of the inputs")
+        return ForcedBound(alpha, not trace.assumption)
 
-    def is_proved(self, with_input: bool, *, with_u: bool = False) -> bool:
+    def arithmetic_fault(self, backend: Backend) -> str:
+        """The back end is tried once. A wrong mode of the processor counts for good: it may be in what is cached."""
+        if fault := processor_fault():
+            self.spoiled = fault
+        fault = self.spoiled or emulation_fault(backend)
+        return fault or self._arithmetic_faults.get(backend, lambda: arithmetic_fault(backend))
+
+    def assumption(self, *, with_u: bool = False, backend: Backend | None = None) -> str:
+        """What keeps the intervals from being proved, for samples that are multiplied on `backend`."""
+        found = self.evidence.assumption or self.arithmetic_fault(backend or backend_of(self.evidence.error.rows))
+        if not found and (with_u or self.is_peak):
+            return self._traced(with_input=False).trace.assumption
+        return found
+
+    def is_proved(self, with_input: bool, *, with_u: bool = False, backend: Backend | None = None) -> bool:
         """Whether `total` is proved. If it is not, the user is told."""
-        assumption = self.assumption(with_u=with_u)
+        assumption = self.assumption(with_u=with_u, backend=backend)
         if not assumption and (not with_input or self.forced().proved):
             return True
         reason = f"the bounds are not proved: {assumption}" if assumption else notices.NO_FORCED_PROOF
@@ -102,7 +122,9 @@ class Judge:
         self.engine.output = self.evidence.output()
         return self.engine
 
-    def request(self, count: int, input_norm: Any, tol: Any, rtol: float | None, u: Any = None) -> Request:
+    def request(self, X: Any, input_norm: Any, tol: Any, rtol: float | None, u: Any = None) -> Request:
+        """The checked arguments for the samples X, or for blocks of them."""
+        count = X.shape[1]
         input_norm = per_sample("input_norm", input_norm, count)
         tol = None if tol is None else per_sample("tol", tol, count)
         rtol = None if rtol is None else checks.number("rtol", rtol)
@@ -114,7 +136,7 @@ class Judge:
             with np.errstate(over="ignore", under="ignore"):
                 alpha = self.forced().alpha
                 input_norm = alpha * input_norm + (input_norm > 0) * (alpha and math.ulp(0.0))  # never 0 by underflow
-        proved = self.is_proved(with_input, with_u=u is not None)
+        proved = self.is_proved(with_input, with_u=u is not None, backend=self.engine.places(X)[0])
         return Request(input_norm, tol, rtol, proved=proved, samples=count, u=u, is_peak=self.is_peak)
 
     def evaluate(self, X: Any, request: Request, single: bool = False) -> Certificate:
@@ -128,7 +150,8 @@ class Judge:
             found = {name: v[0, ...] for name, v in found.items()}
         arrays = found["delta"], found["lower"], found["upper"], found["total"], found.get("accepted")
         tol = found.get("tol", request.tol)
-        is_bound, later = not self.assumption(with_u=request.u is not None), inspect if is_dask(X) else None
+        is_bound = request.proved or not self.assumption(with_u=request.u is not None, backend=self.engine.places(X)[0])
+        later = inspect if is_dask(X) else None
         return Certificate(*arrays, is_bound, request.proved, tol, later, found.get("output"), found.get("time"))
 
     def _report_width(self, X: Any, request: Request, delta: Array, upper: Array) -> None:

@@ -84,7 +84,7 @@ def _certify_all(
 ) -> None:
     X, labels = states
     certifier = certifier.to("auto") if args.backend == "auto" else certifier
-    request = judge_of(certifier).request(X.shape[1], norms, args.tol, args.rtol, u)
+    request = judge_of(certifier).request(X, norms, args.tol, args.rtol, u)
     if getattr(args, "scheduler", None) and X.shape[1]:
         results = blocks.on_cluster(certifier, X, request, args.scheduler, args.backend)
     else:

@@ -13,16 +13,18 @@ from .._progress import stage
 from ..backend import HOST, Array, to_host
 from ..backend.arrays import on_own_device
 from ..backend.chunks import for_each_chunk
-from ..backend.linalg import column_squares
+from ..backend.linalg import column_norms, column_squares
 from ..backend.threads import single_threaded
 from ..certification import Certificate, Certifier
 from ..certification.certifier import judge_of
 from ..certification.offline.traces import exact_units, output_scale, reduced_in_units
 from ..certification.online.engine import as_samples, per_sample
-from ..certification.online.known import BOTH_INPUTS, cut, known_input
+from ..certification.online.known import BOTH_INPUTS, known_input
 from ..equations.rows import shortened
 from ..errors import CertificateWarning, InputError
 from ..integration.piecewise import Piecewise
+from ..integration.steps import horizon_length
+from ..integration.timeline import timeline
 from ..models import LTISystem, ReducedModel, ReductionInfo
 from ..models.dynamics import Dynamics
 from ..models.reduced import on_host, with_provenance
@@ -126,6 +128,15 @@ def fit(
         return loop.run() if goal.u is None and goal.weights is None else loop.run_by_trials(units)
 
 
+def _l2_norms(u: Piecewise, dt: float | None, horizon: float | None) -> np.ndarray:
+    """About the norm of the input up to the horizon: one for all samples, or one for each."""
+    line = timeline(u, dt, None if horizon is None else horizon_length(horizon, dt))
+    values, rises = line.values_and_rises(np.atleast_3d(u.values))
+    roots = np.sqrt(np.array(line.lengths, dtype=float))
+    tops = (np.abs(values) + np.abs(rises)) * roots[:, None, None]
+    return column_norms(tops.reshape(-1, tops.shape[2]))
+
+
 class _Fit:
     def __init__(self, fom: LTISystem, dynamics: Dynamics, X: Any, goal: Goal) -> None:
         self._fom, self._dynamics, self._X, self._goal = fom, dynamics, X, goal
@@ -182,9 +193,7 @@ class _Fit:
         (coefficients, training), dynamics = self._read(working), self._dynamics
         sizes = np.sqrt(to_host(column_squares(coefficients)))
         if goal.u is not None and dynamics.inputs is not None:
-            self._input_norm = np.broadcast_to(
-                cut(goal.u, self._fom.inputs, self._fom.dt, goal.horizon).norms()[1], count
-            )
+            self._input_norm = np.broadcast_to(_l2_norms(goal.u, self._fom.dt, goal.horizon), count)
             sizes = (
                 sizes + float(dynamics.balancing(dynamics.inputs).sigma.max(initial=0.0)) * self._input_norm[working]
             )

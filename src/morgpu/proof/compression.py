@@ -13,7 +13,7 @@ from ..backend.linalg import as_sparse, column_squares, largest, norm, row_norms
 from ..backend.threads import cores, run_all
 from ..equations.rows import left_vectors, panels, sketch, sketch_width, stacked_product, tail_norms
 from .allowance import Allowance
-from .enclosure import Enclosure, needed_exponent, require_finite
+from .enclosure import Enclosure, needed_exponent
 from .error_map import ResponseMap
 from .rounding import SAFETY, gamma, lapack_error, orthogonality_defect, rotate
 
@@ -95,7 +95,6 @@ def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enc
     coupling, lift = np.concatenate([coupling[:depth], R]), np.hstack([U[:, :depth], U[:, depth:] @ Q])
     tails = SAFETY * _spectral_tails(tails, gram, range(-top % 8, first + 1, 8))[: depth + 1]
     scalar = SAFETY * response.allowance.scalar
-    require_finite(scalar + float(tails[0]))
     return Enclosure(
         rows,
         count,

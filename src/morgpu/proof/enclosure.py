@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._cache import Memo
 from ..backend import Array, Backend, backend_of
-from ..backend.linalg import r_factor
-from ..errors import InputError
+from ..backend.linalg import norm, r_factor
 from .energy_norm import EnergyAllowance
+from .rounding import require_finite
 
 
 class Blocks(NamedTuple):
@@ -82,7 +83,11 @@ class Enclosure:
     cause: str = ""  # of the largest part of the allowance
     energy: EnergyAllowance | None = None  # a further part of the allowance
     lift: np.ndarray | None = None  # undoes the rotation: a column for each row of `coupling`
-    _stages: dict[int, Stage] = field(default_factory=dict, init=False, repr=False)
+    _stages: Memo[int, Stage] = field(default_factory=Memo, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        energy = self.energy.worst if self.energy else 0.0
+        require_finite(self.allowance + energy + float(self.tails.sum()) + norm(self.coupling))
 
     @property
     def depth(self) -> int:
@@ -107,18 +112,19 @@ class Enclosure:
 
     def stage(self, depth: int) -> Stage:
         """With `energy` at its worst, which needs no product."""
-        if depth not in self._stages:
-            self._stages[depth] = Stage(
-                self.rows[: self.guides + self.allowance_rows + depth, :],
-                self.guides,
-                self.allowance_rows,
-                backend_of(self.rows).asarray(self.rest(depth)),
-                float(self.tails[depth]),
-                self.allowance + (self.energy.worst if self.energy else 0.0),
-                self.weights,
-                is_ordinary=not self.exponent,
-            )
-        return self._stages[depth]
+        return self._stages.get(depth, lambda: self._make_stage(depth))
+
+    def _make_stage(self, depth: int) -> Stage:
+        return Stage(
+            self.rows[: self.guides + self.allowance_rows + depth, :],
+            self.guides,
+            self.allowance_rows,
+            backend_of(self.rows).asarray(self.rest(depth)),
+            float(self.tails[depth]),
+            self.allowance + (self.energy.worst if self.energy else 0.0),
+            self.weights,
+            is_ordinary=not self.exponent,
+        )
 
     def to(self, backend: Backend) -> "Enclosure":
         weights = None if self.weights is None else backend.asarray(self.weights)
@@ -129,8 +135,3 @@ def needed_exponent(size: float) -> int:
     """The power of two to take out of a map of this size; none while no square can overflow or vanish."""
     require_finite(size)
     return 0 if size == 0 or 2.0**-100 < size < 2.0**100 else int(np.frexp(size)[1])
-
-
-def require_finite(size: float) -> None:
-    if not np.isfinite(size):
-        raise InputError("the error of this pair of models is beyond the range of double precision; change their units")

@@ -16,13 +16,15 @@ from ..equations.energy import Energy
 from ..equations.mass import DenseMass
 from ..equations.stability import undecided, unstable
 from ..errors import InputError, SingularError, StabilityError, UndecidedError
+from ..integration.steps import steps_before
 from ..proof.error_map import ResponseMap
-from ..proof.horizon import amplification, on_horizon
 from ..proof.inverse import UNCHECKED, SparseInverse
 from ..proof.mass import solve_with_error
 from ..proof.pencil import Pencil, dense_ball
 from ..proof.rounding import Ball
-from ..proof.steps import on_steps
+from ..proof.time.flow import amplification
+from ..proof.time.horizon import on_horizon
+from ..proof.time.steps import on_steps
 from .form import Form
 
 _MARGIN = 1.5  # over the horizon, the damping exceeds the model's own growth by e to this power
@@ -80,7 +82,7 @@ class Discrete:
         return math.exp(self.rate * self.dt)
 
     def steps(self, horizon: float) -> int:
-        return max(1, int(steps_before(np.asarray(horizon), self.dt)))
+        return steps_before(horizon, self.dt)
 
     def length(self, horizon: float) -> float:
         return self.steps(horizon) * self.dt
@@ -142,12 +144,6 @@ TimeBase = Continuous | Discrete
 
 def time_base(dt: float | None) -> TimeBase:
     return Continuous() if dt is None else Discrete(dt)
-
-
-def steps_before(t: np.ndarray, dt: float) -> np.ndarray:
-    """How many k have k dt < t. A time within rounding of a step counts as that step."""
-    steps = np.minimum(t / dt, 2.0**62)
-    return np.ceil(steps - np.minimum(1e-12 * steps, 0.25)).astype(np.int64)
 
 
 def damped(base: TimeBase, growth_rate: float, horizon: float) -> TimeBase:

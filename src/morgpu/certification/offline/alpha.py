@@ -1,31 +1,31 @@
 """The bound on the forced error, for a pair of models as they were given."""
 
 import math
-from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
 from ..._progress import stage
-from ...backend import HOST, backend_of
-from ...backend.linalg import largest, power_of_two
+from ...backend import HOST
+from ...backend.linalg import largest
 from ...backend.threads import single_threaded
 from ...checks import check_range
 from ...errors import InputError
+from ...integration.steps import horizon_length
 from ...models import LTISystem
 from ...models.dynamics import Dynamics
 from ...models.solutions import Solvers
-from ...models.system import given_form
-from ...proof.comparison import NAME
 from ...proof.expansion import Expansion
 from ...proof.forced import ForcedBound, StateSpace, forced_bound
-from ...proof.pencil import Pencil
-from ...proof.rounding import Ball
-from ...structures.dense import DenseStructure
-from ...structures.form import Form
-from ...structures.time_base import Continuous, TimeBase
+from ...proof.time.gain import horizon_gain
+from ...structures.time_base import Continuous
+from ..ladder import Ladder
+from .given import as_given
+from .input_units import in_input_units, input_units
 from .sharpening import WIDE, WORTH_SHARPENING, narrowest
+from .traces import Traced
 
-_LEAST_UNIT, _UNDERFLOW = 1e-200, 1e-100
+_SEGMENTS = 128  # of a horizon: over each, even the fastest growth that is allowed is a factor of e
 
 
 def verify_alpha(solvers: Solvers, part: LTISystem | None, horizon: float | None) -> ForcedBound:
@@ -49,15 +49,18 @@ def verify_alpha(solvers: Solvers, part: LTISystem | None, horizon: float | None
     return ForcedBound(alpha, bound.proved and bool(form.is_proper) and not form.assumption)
 
 
-def as_given(system: LTISystem, base: TimeBase) -> tuple[DenseStructure, Form]:
-    """A part of a reduced model with its own E, in its own states, as `base` makes it stable; on the host."""
-    backend, form = HOST, given_form(system.to(HOST))
-    form = replace(form, pencil=Pencil(*form.pencil.dense(backend)))
-    if system.E is not None and base != Continuous():  # balls about the rounded E⁻¹A and E⁻¹B hold both its forms
-        own = DenseStructure(form.pencil, NAME, backend, is_scaled=False)
-        form = replace(form, pencil=Pencil(own.enclosure, None), B=form.B and own.enclose_input(form.B)[0])
-    form = base.stable_form(form, NAME)
-    return DenseStructure(form.pencil, NAME, backend, is_scaled=False), form
+def alpha_by_impulse(traced: Traced, horizon: float) -> ForcedBound:
+    """From the norm of the impulse response. It is the sharper bound where the horizon is short or a model unstable."""
+    trace = traced.trace
+    ladder = Ladder(trace, for_peaks=False)
+    end = horizon_length(horizon, trace.dt)
+    if trace.dt is None:
+        lengths = [end / _SEGMENTS] * _SEGMENTS
+    else:
+        segment = math.ceil(end / _SEGMENTS)
+        count, rest = divmod(end - 1, segment)
+        lengths = [Fraction(1), *[Fraction(segment)] * count, rest]
+    return ForcedBound(horizon_gain(trace, lengths, ladder.rungs), not trace.assumption)
 
 
 def _forced(dynamics: Dynamics, full: Expansion, part: LTISystem | None) -> tuple[ForcedBound, float]:
@@ -77,13 +80,9 @@ def _forced(dynamics: Dynamics, full: Expansion, part: LTISystem | None) -> tupl
             given.enclose_input(own.B)[0],
         )
         D = form.feedthrough(reduced_B.mid) - own.feedthrough(reduced_B.mid)
-        unit = float(power_of_two(np.asarray(max(largest(B.mid), largest(reduced_B.mid), _LEAST_UNIT))))
-        reduced = StateSpace(given.enclosure, _in_units(reduced_B, unit), own.C)
-        D = _in_units(D, unit) if largest(D.magnitude()) else D
-        bound, remainder = forced_bound(full, _in_units(B, unit), reduced, D)
+        unit = float(input_units([B, reduced_B], D).max())  # the gain is for the inputs' own norm, so all share one
+        units = np.full(D.mid.shape[1], unit)
+        reduced = StateSpace(given.enclosure, in_input_units(reduced_B, units), own.C)
+        D = in_input_units(D, units) if largest(D.magnitude()) else D
+        bound, remainder = forced_bound(full, in_input_units(B, units), reduced, D)
     return ForcedBound(math.nextafter(bound.alpha * unit, math.inf), bound.proved and is_enclosed), remainder * unit
-
-
-def _in_units(M: Ball, unit: float) -> Ball:
-    """M / unit, with a radius that covers whatever underflows in it."""
-    return M.scaled(1 / unit).widened(backend_of(M.mid).xp.zeros_like(M.mid) + _UNDERFLOW)

@@ -1,26 +1,28 @@
 """From a pair of models to all that a certifier holds."""
 
-import threading
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._cache import Lazy
 from ..._progress import stage
 from ...backend import HOST
 from ...backend.threads import single_threaded
 from ...checks import check_range
 from ...equations.scaling import scale_rows, unscale_rows
 from ...equations.stability import require_stable
-from ...errors import ConvergenceError, SingularError, StabilityError
+from ...errors import ConvergenceError, InputError, SingularError, StabilityError
 from ...models import LTISystem, ReducedModel
 from ...models.dynamics import Dynamics
 from ...models.reduced import given_parts, provenance
 from ...models.solutions import Solvers
 from ...models.system import solutions, with_output_units
+from ...proof.assumptions import arithmetic_fault
 from ...proof.comparison import NAME
 from ...proof.compression import compress, guide_rows
 from ...proof.enclosure import Enclosure
@@ -28,30 +30,17 @@ from ...proof.error_map import ResponseMap, error_map
 from ...proof.expansion import Expansion
 from ...proof.forced import ForcedBound
 from ...structures.time_base import time_base, users_poles
-from .alpha import as_given, verify_alpha
+from .alpha import alpha_by_impulse, verify_alpha
+from .given import as_given
 from .sharpening import WIDE, WIDE_FOR_INPUTS, WIDE_FOR_PEAKS, WORTH_SHARPENING, narrowest, probe_states, width
 from .traces import Traced, Tracer, exact_units, reduced_in_units
 
-T = TypeVar("T")
 NO_DECAY_PROOF = (
     "no Lyapunov function was found for the full model and it is too large for dense algebra, "
     "so its stability and decay rest on a random probe"
 )
+_WORTH_FOLLOWING = 1000  # states of a trace, up to which it is followed in time for the sake of alpha
 SOLVER_FAILURES = (StabilityError, ConvergenceError, SingularError)
-
-
-class Lazy(Generic[T]):
-    """A value that is made when it is first asked for, once. What made it is then let go."""
-
-    def __init__(self, make: Callable[[], T]) -> None:
-        self._make: Callable[[], T] | None = make
-        self._lock = threading.Lock()
-
-    def __call__(self) -> T:
-        with self._lock:
-            if self._make is not None:
-                self._value, self._make = self._make(), None
-            return self._value
 
 
 @dataclass(frozen=True)
@@ -110,6 +99,7 @@ def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None, output_weig
     attempts = _attempts(fom, rom, horizon, WIDE if scale is None else WIDE_FOR_PEAKS)
     best = min(attempts, key=lambda attempt: (bool(attempt.assumption), attempt.width))
     attempts = [attempt for attempt in attempts if attempt.assumption == best.assumption]
+    assumption = best.assumption or arithmetic_fault(best.dynamics.backend)
     dynamics, full, training, forced = best.dynamics, best.full, provenance(rom).training, given_parts(rom)[1]
 
     @cache
@@ -126,7 +116,11 @@ def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None, output_weig
         ceiling = enclose(attempts[0].whole, attempts[0].dynamics)
 
     def alpha() -> ForcedBound:
-        bounds = (verify_alpha(solvers, forced, horizon) for solvers in candidates)
+        bounds = [verify_alpha(solvers, forced, horizon) for solvers in candidates]
+        is_small = full.basis.G.mid.shape[1] <= _WORTH_FOLLOWING
+        if horizon is not None and is_small and 0 < bounds[0].alpha < math.inf:
+            with suppress(InputError, *SOLVER_FAILURES):
+                bounds.append(alpha_by_impulse(traced_error(), horizon))
         return min(bounds, key=lambda bound: (not bound.proved, bound.alpha))
 
     response, tracer = (
@@ -144,13 +138,14 @@ def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None, output_weig
                 found.append(sharper.error(rom, other.whole))
         return min(found, key=lambda traced: traced.input_share)
 
+    traced_error = Lazy(error_trace)
     return Evidence(
         enclose(best.error, dynamics),
         ceiling,
         Lazy(lambda: enclose(_up_to(horizon, dynamics, response()), dynamics)),
         Lazy(alpha),
-        best.assumption,
-        Lazy(error_trace),
+        assumption,
+        Lazy(traced_error),
         Lazy(lambda: tracer.output(response())),
         output_weights,
     )

@@ -23,18 +23,19 @@ from ...proof.energy_norm import EnergyAllowance
 from ...proof.extended import Extended
 from ...proof.forced import ForcedBound
 from ...proof.rounding import Ball
-from ...proof.trace import Trace
+from ...proof.time.trace import Trace, in_own_units
 from .evidence import NO_DECAY_PROOF
+from .migration import from_version_1, from_version_2
 from .traces import Traced
 
 FORMAT = "morgpu-certifier"
-VERSION = 2
+VERSION = 3
 _KIND = "a saved morgpu certifier"
 _FACTS = ("method", "iterations", "converged", "alpha_is_bound")
 _SCALARS = ("guides", "allowance_rows", "first_depth", "allowance", "exponent", "cause")
 _MAPS = ("error", "output", "ceiling")
 _TRACES = ("error_trace", "output_trace")
-_TRACE_NUMBERS = ("input_allowance", "steepness", "rate")
+_TRACE_NUMBERS = ("steepness", "rate")
 _SPECTRA = ("hankel_singular_values", "forced_hankel_singular_values")
 
 
@@ -83,10 +84,11 @@ def write(path: PathLike, contents: Contents) -> None:
             for name in ("rows", "coupling", "tails", "weights", "lift")
         }
     host: dict[str, Any] = {name: to_host(as_dense(M, HOST)) for name, M in arrays.items() if M is not None}
-    for part, enclosure in maps.items():  # the maps share one matrix
-        if enclosure and (energy := enclosure.energy):
-            header[part]["energy"] = {"error": energy.error, "scale": energy.scale}
-            host |= {f"energy_{name}": getattr(energy.matrix, name) for name in ("data", "indices", "indptr")}
+    energies = {part: enclosure.energy for part, enclosure in maps.items() if enclosure and enclosure.energy}
+    for part, energy in energies.items():
+        owner = next(name for name, other in energies.items() if not (other.matrix != energy.matrix).nnz)
+        header[part]["energy"] = {"error": energy.error, "scale": energy.scale, "matrix": f"{owner}_energy"}
+        host |= {f"{owner}_energy_{name}": getattr(energy.matrix, name) for name in ("data", "indices", "indptr")}
     header["arrays"] = sorted(host)
     with atomic_write(path) as stream:
         np.savez(stream, format=FORMAT, version=VERSION, header=json.dumps(header), **host)
@@ -94,8 +96,9 @@ def write(path: PathLike, contents: Contents) -> None:
 
 def _trace_parts(traced: Traced, enclosure: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     trace = traced.trace
-    header = {name: getattr(trace, name) for name in (*_TRACE_NUMBERS, "assumption")}
+    header = {name: getattr(trace, name) for name in (*_TRACE_NUMBERS, "output_exponent", "assumption")}
     arrays = {"S": trace.S.high, "F": trace.F, "scale": trace.scale}
+    arrays |= {"input_allowances": trace.input_allowances, "input_exponents": trace.input_exponents}
     for name, ball in (("S_low", trace.S.low), ("G", trace.G), ("D", trace.D)):
         arrays |= {name: ball.mid, f"{name}_radius": ball.radii()}
     return header | {"map": enclosure, "takes_input": traced.takes_input}, arrays
@@ -103,22 +106,33 @@ def _trace_parts(traced: Traced, enclosure: str) -> tuple[dict[str, Any], dict[s
 
 def _traced(header: dict[str, Any], arrays: dict[str, np.ndarray], enclosure: Enclosure, dt: float | None) -> Traced:
     low, G, D = (Ball(arrays[name], np.abs(arrays[f"{name}_radius"])) for name in ("S_low", "G", "D"))
-    (order, inputs), outputs = arrays["F"].shape, len(arrays["scale"])
-    found = [
-        getattr(M, "shape", None)
-        for M in (arrays["S"], low.mid, low.radius, G.mid, G.radius, D.mid, D.radius, enclosure.lift)
+    order, inputs = arrays["F"].shape
+    outputs = len(arrays["scale"])
+    expected: list[tuple[tuple[int, ...], list[Any]]] = [
+        ((order, order), [arrays["S"], low.mid, low.radius]),
+        ((outputs, order), [G.mid, G.radius]),
+        ((outputs, inputs), [D.mid, D.radius]),
+        ((inputs,), [arrays["input_allowances"], arrays["input_exponents"]]),
+        ((order, len(enclosure.coupling)), [enclosure.lift]),
     ]
-    if found != [
-        *[(order, order)] * 3,
-        *[(outputs, order)] * 2,
-        *[(outputs, inputs)] * 2,
-        (order, len(enclosure.coupling)),
-    ]:
+    if any(np.shape(M) != shape for shape, members in expected for M in members):
         raise InputError("the arrays of its traces do not fit together")
-    allowance, steepness, rate = (checks.number(name, header[name]) for name in _TRACE_NUMBERS)
-    S, assumption = Extended(arrays["S"], low), str(header["assumption"])
-    trace = Trace(S, G, arrays["F"], D, allowance, steepness, arrays["scale"], dt, rate, assumption)
-    return Traced(trace, enclosure, header["takes_input"] is True)
+    trace = Trace(
+        S=Extended(arrays["S"], low),
+        G=G,
+        F=arrays["F"],
+        D=D,
+        input_allowances=np.abs(arrays["input_allowances"]),
+        input_exponents=arrays["input_exponents"].astype(np.int64),
+        steepness=checks.number("steepness", header["steepness"]),
+        scale=arrays["scale"],
+        output_exponent=int(header["output_exponent"]),
+        dt=dt,
+        rate=checks.number("rate", header["rate"]),
+        assumption=str(header["assumption"]),
+    )
+    traced = in_own_units(trace) if header.get("in_users_units") else trace
+    return Traced(traced, enclosure, header["takes_input"] is True)
 
 
 def is_certifier(path: PathLike) -> bool:
@@ -146,28 +160,20 @@ def read(path: PathLike) -> Contents:
                     "that this morgpu reads; upgrade morgpu"
                 )
             header = json.loads(str(saved["header"]))
-            header = _from_version_1(header) if version == 1 else header
             arrays = {name: saved[name] for name in header["arrays"]}
+        if version < 2:
+            from_version_1(header)
+        if version < 3:
+            from_version_2(header, arrays)
         try:
             return _contents(header, {name: checks.dense(name, array, HOST) for name, array in arrays.items()})
         except InputError as error:
             raise ValueError(str(error)) from error
 
 
-def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 has only the a-priori alpha, which nothing verified. With no input there is nothing to verify."""
-    alpha = header["alpha"]
-    has_no_input = alpha == 0 and not header["shared"] and "forced_A" not in header["arrays"]
-    header["forced_bound"] = None if alpha is None else {"alpha": alpha, "proved": has_no_input}
-    header["alpha_is_bound"] = header["alpha_is_bound"] and (has_no_input or alpha is None)
-    for part in (header["error"], header["output"]):
-        part |= {"allowance_rows": part["drifts"], "allowance": part["slack"], "exponent": 0, "cause": ""}
-    return header | {"ceiling": None, "dt": None, "assumption": ""} | dict.fromkeys(_TRACES)
-
-
-def _energy(numbers: dict[str, float], arrays: dict[str, np.ndarray], order: int) -> EnergyAllowance:
-    indices, starts = (arrays[f"energy_{name}"].astype(np.int64) for name in ("indices", "indptr"))
-    matrix = sp.csr_array((arrays["energy_data"], indices, starts), shape=(order, order))
+def _energy(numbers: dict[str, Any], arrays: dict[str, np.ndarray], order: int) -> EnergyAllowance:
+    data, indices, starts = (arrays[f"{numbers['matrix']}_{name}"] for name in ("data", "indices", "indptr"))
+    matrix = sp.csr_array((data, indices.astype(np.int64), starts.astype(np.int64)), shape=(order, order))
     matrix.check_format()
     return EnergyAllowance(matrix, *(checks.number(name, numbers[name]) for name in ("error", "scale")))
 
@@ -223,7 +229,7 @@ def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents
         ),
         rom,
         "" if header["is_bound"] else str(header["assumption"]) or NO_DECAY_PROOF,
-        header["horizon"],
+        checks.horizon(header["horizon"]),
         traced("error_trace"),
         traced("output_trace"),
         arrays.get("peak_weights"),

@@ -1,14 +1,16 @@
 """The error and the output as functions of time, for known inputs and for peaks."""
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import checks
 from ...backend import HOST
-from ...backend.linalg import power_of_two
+from ...backend.linalg import column_norms, largest, norm, power_of_two
 from ...equations.scaling import unscale_rows
 from ...errors import InputError
 from ...models import LTISystem, ReducedModel
@@ -16,14 +18,16 @@ from ...models.dynamics import Dynamics
 from ...models.reduced import given_parts, provenance, with_provenance
 from ...models.system import with_output_units
 from ...proof.basis import empty_basis
+from ...proof.comparison import Comparison
 from ...proof.enclosure import Enclosure
 from ...proof.error_map import ResponseMap, error_map
 from ...proof.expansion import Expansion
 from ...proof.extended import Extended
 from ...proof.forced import StateSpace
 from ...proof.rounding import Ball, block
-from ...proof.trace import Trace, full_inputs, joint_pair, less_reduced, steepness
-from .alpha import as_given
+from ...proof.time.trace import Trace, full_inputs, in_own_units, joint_pair, less_reduced, steepness
+from .given import as_given
+from .input_units import in_input_units, input_units
 
 _UNCHECKED = "rounding left the inverse of the mass matrix, or that the model is proper, unverified"
 
@@ -39,7 +43,17 @@ class Traced:
     @property
     def input_share(self) -> float:
         """The allowance of the impulse response, as a share of its norm."""
-        return self.trace.input_allowance / max(float(np.linalg.norm(self.trace.F)), 1e-300)
+        return norm(self.trace.input_allowances) / (norm(self.trace.F) or 1.0)
+
+
+class _Inputs(NamedTuple):
+    """The input matrices of a trace and their allowances, for the inputs times `units`."""
+
+    F: Ball
+    D: Ball
+    allowances: np.ndarray
+    units: np.ndarray
+    is_checked: bool
 
 
 @dataclass(frozen=True)
@@ -77,37 +91,66 @@ class Tracer:
         return StateSpace(given.enclosure, B, form.C), form.feedthrough(B.mid)
 
     def _traced(self, response: ResponseMap, reduced: StateSpace | None, reduced_D: Ball | None) -> Traced:
-        dynamics, full, comparison, enclosure = self.dynamics, self.full, response.comparison, self.enclose(response)
-        form, structure, is_checked = dynamics.form, dynamics.structure, True
-        S, G = joint_pair(full.basis, comparison.rest.basis if comparison else empty_basis(full.basis))
-        F, allowance, D = Ball(np.zeros((len(S.high), 0))), 0.0, form.feedthrough(G.mid)
-        if form.B is not None:
-            B, is_checked = structure.enclose_input(form.B.to(dynamics.backend))
-            F, allowance = full_inputs(full, B)
-            if comparison and reduced:
-                F, allowance = less_reduced(F, allowance, comparison, reduced.B)
-            D, is_checked = D - reduced_D if reduced_D else D, is_checked and form.is_proper is not None
+        """`reduced` is the system that `response` compares with, if there is one."""
+        comparison = response.comparison
+        enclosure = self.enclose(response)
+        S, G = joint_pair(self.full.basis, comparison.rest.basis if comparison else empty_basis(self.full.basis))
+        inputs = self._inputs(len(S.high), comparison, reduced, reduced_D)
+        F = inputs.F
         if not len(S.high):  # nothing reaches the output; one dead state spares every later step that case
-            S, G, F = (
-                Extended.of(np.zeros((1, 1))),
-                Ball(np.zeros((len(G.mid), 1))),
-                Ball(np.zeros((1, F.mid.shape[1]))),
-            )
+            S = Extended.of(np.zeros((1, 1)))
+            G = Ball(np.zeros((len(G.mid), 1)))
+            F = Ball(np.zeros((1, F.mid.shape[1])))
             enclosure = replace(enclosure, lift=np.zeros((1, len(enclosure.coupling))))
-        steep = 1.0
-        if self.scale is not None and dynamics.base.dt is None:
-            speed, is_bounded = structure.speed()
-            if not is_bounded and full.decay.peak_ratio < math.inf:
-                speed, is_bounded = math.inf, True
-            own = 0.0
-            if comparison and reduced:
-                own = reduced.A.scaled(comparison.weights[:, None] / comparison.weights).norm()
-            least = max(math.ldexp(enclosure.allowance, enclosure.exponent), 1e-300)
-            steep, is_checked = steepness(G, full, speed, least, own), is_checked and is_bounded
-        scale, base = np.ones(len(G.mid)) if self.scale is None else self.scale, dynamics.base
-        assumption = "" if is_checked else _UNCHECKED
-        trace = Trace(S, G, F.mid, D, allowance + F.error(), steep, scale, base.dt, base.rate, assumption)
-        return Traced(trace, enclosure, form.is_proper is not False)
+        steep, is_speed_checked = self._steepness(G, enclosure, comparison, reduced)
+        trace = Trace(
+            S=S,
+            G=G,
+            F=F.mid,
+            D=inputs.D,
+            input_allowances=inputs.allowances + column_norms(F.radii()),
+            input_exponents=np.frexp(inputs.units)[1] - 1,
+            steepness=steep,
+            scale=np.ones(len(G.mid)) if self.scale is None else self.scale,
+            output_exponent=0,
+            dt=self.dynamics.base.dt,
+            rate=self.dynamics.base.rate,
+            assumption="" if inputs.is_checked and is_speed_checked else _UNCHECKED,
+        )
+        return Traced(in_own_units(trace), enclosure, self.dynamics.form.is_proper is not False)
+
+    def _inputs(
+        self, order: int, comparison: Comparison | None, reduced: StateSpace | None, reduced_D: Ball | None
+    ) -> _Inputs:
+        form = self.dynamics.form
+        D = form.feedthrough(np.zeros(0))
+        if form.B is None:
+            return _Inputs(Ball(np.zeros((order, 0))), D, np.zeros(0), np.zeros(0), True)
+        B, is_enclosed = self.dynamics.structure.enclose_input(form.B.to(self.dynamics.backend))
+        if reduced_D is not None:
+            D = D - reduced_D
+        units = input_units([B] if reduced is None else [B, reduced.B], D)
+        F, allowances = full_inputs(self.full, in_input_units(B, units))
+        if comparison and reduced:
+            F, allowances = less_reduced(F, allowances, comparison, in_input_units(reduced.B, units))
+        D = in_input_units(D, units) if largest(D.magnitude()) else D
+        return _Inputs(F, D, allowances, units, is_enclosed and form.is_proper is not None)
+
+    def _steepness(
+        self, G: Ball, enclosure: Enclosure, comparison: Comparison | None, reduced: StateSpace | None
+    ) -> tuple[float, bool]:
+        """The factor from an allowance to a peak, and whether it is proved."""
+        if self.scale is None or self.dynamics.base.dt is not None:
+            return 1.0, True
+        speed, is_bounded = self.dynamics.structure.speed()
+        if not is_bounded and self.full.decay.peak_ratio < math.inf:  # the energy needs no speed
+            speed = math.inf
+            is_bounded = True
+        reduced_speed = 0.0
+        if comparison and reduced:
+            reduced_speed = reduced.A.scaled(comparison.weights[:, None] / comparison.weights).norm()
+        least_allowance = max(math.ldexp(enclosure.allowance, enclosure.exponent), sys.float_info.min)
+        return steepness(G, self.full, speed, least_allowance, reduced_speed), is_bounded
 
 
 def output_scale(norm: str, weights: object, outputs: int) -> np.ndarray | None:

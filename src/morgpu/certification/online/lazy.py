@@ -10,7 +10,8 @@ import numpy as np
 from ..._extras import require
 from ...backend import to_host
 from ...backend.selection import select
-from ...errors import InputError
+from ...errors import InputError, ProofError
+from ...proof.assumptions import arithmetic_fault
 from .engine import Engine, Request
 from .tracing import KINDS, TraceEngine
 
@@ -38,13 +39,21 @@ class Shipment:
         return self._engine
 
 
+def _checked_engine(shipment: Shipment, X: Any, request: Request) -> Engine | TraceEngine:
+    """The certificate was called proved before any worker ran, so one with faulty arithmetic must refuse."""
+    engine = shipment.engine()
+    if request.proved and (fault := arithmetic_fault(engine.places(X)[0])):
+        raise ProofError(f"a worker cannot prove the bounds: {fault}")
+    return engine
+
+
 def _evaluate_block(shipment: Shipment, X: Any, request: Request) -> np.ndarray:
-    found = shipment.engine().evaluate(X, request)
+    found = _checked_engine(shipment, X, request).evaluate(X, request)
     return np.stack([np.asarray(to_host(values), dtype=float) for values in found.values()])
 
 
 def _screen_block(shipment: Shipment, X: Any, request: Request) -> np.ndarray:
-    return to_host(shipment.engine().screen(X, request))[None, :]
+    return to_host(_checked_engine(shipment, X, request).screen(X, request))[None, :]
 
 
 def _blockwise(function: Any, engine: Engine | TraceEngine, X: Any, request: Request, rows: int, dtype: type) -> Any:

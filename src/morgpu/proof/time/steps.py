@@ -6,12 +6,15 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..errors import ConvergenceError
-from .basis import Channel
-from .error_map import ResponseMap
-from .extended import Extended
-from .horizon import Flow, Span, amplification, by_channel
-from .rounding import SAFETY, Ball
+from ...errors import ConvergenceError
+from ..basis import Channel
+from ..error_map import ResponseMap
+from ..extended import Extended
+from ..rounding import SAFETY, Ball
+from .flow import Flow, amplification
+from .horizon import by_channel
+from .rows import Rows
+from .span import Span
 
 
 def resolvent(S: Extended) -> tuple[Extended, float]:
@@ -26,12 +29,18 @@ def resolvent(S: Extended) -> tuple[Extended, float]:
     return N, SAFETY * N.ball().norm() * residual / (1 - residual)
 
 
+def step_flow(N: Extended, error: float, radius: float) -> Flow:
+    """Φ = radius (2N − I), for an N with this error."""
+    identity = Extended.of(np.eye(len(N.high)))
+    return Flow.of((N.scaled(2.0) - identity).times(Fraction(radius)) - identity, 2 * radius * error)
+
+
 def first_step(S: Extended, G: np.ndarray, radius: float) -> tuple[Span, Flow]:
-    """The outputs are √2 G N Φᵏw for Φ = radius (2N − I)."""
-    (N, error), identity = resolvent(S), Extended.of(np.eye(len(S.high)))
-    L = (Extended.of(G) @ N).ball().times(math.sqrt(2), 1)
-    flow = Flow((N.scaled(2.0) - identity).times(Fraction(radius)) - identity, 2 * radius * error)
-    return Span(L.mid, L.error() + 2 * Ball(G).norm() * error), flow
+    """The outputs are √2 G N Φᵏw."""
+    N, error = resolvent(S)
+    outputs = (Extended.of(G) @ N).ball().times(math.sqrt(2), 1)
+    rows = Rows.of(outputs, G.shape[1]).widened(np.array([2 * Ball(G).norm() * error]))
+    return Span(rows), step_flow(N, error, radius)
 
 
 def on_steps(response: ResponseMap, steps: int, radius: float) -> ResponseMap:
@@ -49,8 +58,10 @@ def on_steps(response: ResponseMap, steps: int, radius: float) -> ResponseMap:
                 total = span if total is None else span.followed_by(total, flow)
             if steps >> j + 1:
                 span = span.followed_by(span, flow)
-                flow.double()
+                flow = flow.doubled()
         assert total is not None
-        return total.L, total.error(growth) + 4 * growth * channel.output_error * math.sqrt(2 * min(steps, 2 << j))
+        return total.rows.matrix, total.error(growth) + 4 * growth * channel.output_error * math.sqrt(
+            2 * min(steps, 2 << j)
+        )
 
     return by_channel(response, growth, restrict)

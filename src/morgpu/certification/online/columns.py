@@ -1,0 +1,93 @@
+"""Samples and their input as the columns that a trace is followed with: of about unit size, and few."""
+
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from ...backend.linalg import power_of_two
+from ...integration.piecewise import Piecewise
+from ...integration.timeline import Timeline
+from ...proof.time.pieces import Length, Mixture, Pieces
+from ...proof.time.trace import Trace
+from .reading import Reading
+
+_MOST_COLUMNS = 2000  # of a mixture: its cost for each sample grows with their square
+_NO_EXPONENT = -10_000  # for zeros: below that of any number, in any unit
+
+
+class Scaled(NamedTuple):
+    """Each sample divided by 2^its exponent: the coefficients Y of its first state, and its input."""
+
+    exponents: np.ndarray
+    is_zero: np.ndarray
+    Y: np.ndarray
+    inputs: Pieces
+
+
+class Columns(NamedTuple):
+    """The first states and the inputs that are followed, and how the samples are mixed from them."""
+
+    w: np.ndarray
+    inputs: Pieces
+    mixture: Mixture
+
+
+def _exponents(sizes: np.ndarray) -> np.ndarray:
+    return np.where(sizes != 0, np.frexp(sizes)[1], _NO_EXPONENT)
+
+
+def scaled(trace: Trace, reading: Reading, u: Piecewise | None, line: Timeline, *, is_endless: bool) -> Scaled:
+    """Scaling is by exponents, since the product of an input and its unit may lie outside the range."""
+    values = np.zeros((0, trace.inputs, 1)) if u is None else np.atleast_3d(u.values)[: line.knots_used()]
+    units = trace.input_exponents[:, None]
+    largest_values = np.abs(values).max(axis=0, initial=0.0)
+    of_input = (_exponents(largest_values) + units).max(axis=0, initial=2 * _NO_EXPONENT)
+    largest_entries = np.abs(reading.start).max(axis=0, initial=0.0)
+    state_sizes = largest_entries @ np.abs(reading.Y) + reading.tail + reading.allowance
+    exponents = np.maximum(_exponents(state_sizes), of_input)
+
+    if values.shape[2] == 1:  # one input for all: each sample takes it times a factor
+        values = np.ldexp(values, units - of_input)
+        factors = np.ldexp(1.0, of_input - exponents)
+    else:
+        values = np.ldexp(values, units - exponents)
+        factors = np.ones(len(exponents))
+    inputs = _with_one_last_rest(Pieces(line.lengths, *line.values_and_rises(values), factors), is_endless)
+    is_zero = (state_sizes == 0) & ~largest_values.any(axis=0)
+    return Scaled(exponents, is_zero, np.ldexp(reading.Y, -exponents), inputs)
+
+
+def _with_one_last_rest(inputs: Pieces, is_endless: bool) -> Pieces:
+    """All pieces after the last with an input, as one."""
+    count = int(np.flatnonzero(inputs.is_driven()).max(initial=-1)) + 1
+    rest: Length = math.inf if is_endless else sum(inputs.lengths[count:], Fraction(0))
+    rests = [rest] if rest else []
+    padding = ((0, len(rests)), (0, 0), (0, 0))
+    values, rises = (np.pad(M[:count], padding) for M in (inputs.values, inputs.rises))
+    return Pieces([*inputs.lengths[:count], *rests], values, rises, inputs.factors)
+
+
+def columns(start: np.ndarray, samples: Scaled) -> Columns:
+    """Many samples are mixtures of the columns of `start`, and of one column for each number that their input has."""
+    inputs = samples.inputs
+    rows, count = samples.Y.shape
+    is_shared = inputs.values.shape[2] == 1
+    numbers = np.stack([inputs.values, inputs.rises])
+    is_used = np.asarray(numbers.any(axis=3))
+    input_columns = 1 if is_shared else int(is_used.sum())
+    if rows + input_columns > min(count / 2, _MOST_COLUMNS):
+        return Columns(start @ samples.Y, inputs, Mixture())
+
+    if is_shared:
+        input_weights = inputs.factors[None, :]
+        own = Pieces(inputs.lengths, inputs.values, inputs.rises, np.append(np.zeros(rows), 1.0))
+    else:
+        input_weights = numbers[is_used]
+        units = np.zeros((*is_used.shape, rows + input_columns))
+        units[is_used, rows:] = np.eye(input_columns)
+        own = Pieces(inputs.lengths, units[0], units[1], np.ones(rows + input_columns))
+    sizes = power_of_two(np.abs(start).max(axis=0, initial=0.0))
+    w = np.pad(start / sizes, ((0, 0), (0, input_columns)))
+    return Columns(w, own, Mixture.of(np.vstack([samples.Y * sizes[:, None], input_weights])))

@@ -1,0 +1,125 @@
+"""Bounds on the norm of one trace's response, for samples with a known input or in the peak norm."""
+
+import itertools
+import math
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ..._cache import Lazy
+from ...backend import HOST, Backend, backend_of
+from ...errors import InputError
+from ...integration.piecewise import Piecewise, for_samples
+from ...integration.steps import horizon_length
+from ...integration.timeline import Timeline, timeline
+from ...proof.time.march import EnergyMarch
+from ...proof.time.pieces import Pieces
+from ...proof.time.slack import in_users_units, slack
+from ..ladder import Ladder, Route
+from ..offline.traces import Traced
+from .chunk import groups
+from .columns import Columns, columns, scaled
+from .engine import Engine, Request
+from .peak_search import PeakSearch
+from .reading import Reading, read
+
+_WORTH_ALL_ROWS = {"l2": 2e-3, "peak": 1e-2}  # the share of the result above which a wider tail is not accepted
+_PILOT = 16  # samples that show whether most need all rows
+_WORTH_A_PILOT = 32 * _PILOT
+_GATHERED = 1 << 25  # entries of the samples that are copied at once
+_MOST_STEPS = 10**8  # at which a discrete peak is sought: they take about a minute
+_LONGEST = 10**35  # of an input, in shortest rungs: beyond this their errors add up to the response itself
+Found = dict[str, np.ndarray]
+
+
+class Follower:
+    def __init__(self, traced: Traced, horizon: float | None, is_peak: bool) -> None:
+        self.traced = traced
+        self.engine = Engine(traced.enclosure)
+        self._trace = trace = traced.trace
+        self._horizon = horizon
+        self._end = None if horizon is None else horizon_length(horizon, trace.dt)
+        self._is_peak = is_peak
+        self._ladder = Lazy(lambda: Ladder(trace, for_peaks=is_peak))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        traced = replace(self.traced, enclosure=self.traced.enclosure.to(HOST))
+        return Follower, (traced, self._horizon, self._is_peak)
+
+    def bounds(self, X: Any, request: Request, backend: Backend) -> Found:
+        """From the first stage; and from all rows, for the samples whose interval that would narrow."""
+        enclosure, stage = self.engine.first_stage(backend, request)
+        has_more = bool(stage.blocks is not None or enclosure.first_depth < enclosure.depth or enclosure.energy)
+        worth = _WORTH_ALL_ROWS["peak" if self._is_peak else "l2"]
+        line = timeline(request.u, self._trace.dt, self._end)
+
+        def first_try(samples: slice) -> tuple[Found, np.ndarray]:
+            part = request.part(samples)
+            found = self._follow(read(enclosure, stage, X[:, samples], part.first, backend), part.u, line)
+            return found, has_more & (found["avoidable"] > worth * found["delta"])
+
+        wants_pilot = self._is_peak and has_more and X.shape[1] > _WORTH_A_PILOT  # a tail counts for more in a peak
+        if wants_pilot and first_try(slice(0, _PILOT))[1].mean() > 0.5:
+            return self._follow(read(enclosure, None, X, request.first, backend), request.u, line)
+        found, is_wide = first_try(slice(0, X.shape[1]))
+        home = backend_of(X)
+        for wide in groups(np.flatnonzero(is_wide), _GATHERED // enclosure.width):
+            reading = read(enclosure, None, home.xp.take(X, home.asarray(wide), axis=1), 0, backend)
+            for name, values in self._follow(reading, request.u and for_samples(request.u, wide), line).items():
+                found[name][wide] = values
+        return found
+
+    @np.errstate(over="ignore", under="ignore", invalid="ignore")  # `in_users_units` refuses what is not finite
+    def _follow(self, reading: Reading, u: Piecewise | None, line: Timeline) -> Found:
+        trace = self._trace
+        samples = scaled(trace, reading, u, line, is_endless=self._end is None)
+        self._check_length(samples.inputs)
+        tail = np.ldexp(reading.tail, -samples.exponents)
+        allowance = np.ldexp(reading.allowance, -samples.exponents)
+        missed = slack(trace, samples.inputs, tail, allowance, is_peak=self._is_peak)
+        followed = columns(reading.start, samples)
+
+        found: Found = {}
+        if self._is_peak:
+            search = PeakSearch(self._ladder(), followed.inputs, followed.mixture, missed.total())
+            search.run(followed.w)
+            low, high, estimate = search.lower, search.upper, search.seen
+            found = {"output": search.output, "time": search.time * (trace.dt or 1.0)}
+        else:
+            low, high = self._l2_norms(followed)
+            estimate = (low + high) / 2
+
+        exponents = samples.exponents + trace.output_exponent
+        lower, upper = in_users_units(low - missed.total(), high + missed.total(), exponents)
+        upper[samples.is_zero] = 0.0
+        avoidable = missed.tail + missed.allowance if self.traced.enclosure.energy else missed.tail
+        delta = np.clip(np.ldexp(estimate, exponents), lower, upper)
+        return found | {"delta": delta, "lower": lower, "upper": upper, "avoidable": np.ldexp(avoidable, exponents)}
+
+    def _check_length(self, inputs: Pieces) -> None:
+        is_driven = inputs.is_driven()
+        if not is_driven.any():
+            return
+        end = sum(inputs.lengths if is_driven[-1] else inputs.lengths[:-1])
+        if end > _LONGEST * self._ladder().first:
+            raise InputError(f"u lasts for {float(end):.0e}, which is too far from the model's own time scales")
+        if (
+            self._is_peak
+            and self._trace.dt is not None
+            and sum(itertools.compress(inputs.lengths, is_driven)) > _MOST_STEPS
+        ):
+            raise InputError(f"a peak is sought step by step, and u acts for more than {_MOST_STEPS:,}; shorten it")
+
+    def _l2_norms(self, followed: Columns) -> tuple[np.ndarray, np.ndarray]:
+        inputs = followed.inputs
+        finite = [Fraction(length) for length in inputs.lengths if length < math.inf]
+        march = EnergyMarch(self._trace, followed.w, followed.mixture)
+        if finite:
+            route = Route(self._ladder(), finite, followed.w.shape[1])
+            for piece, length in enumerate(finite):
+                march.cross(inputs, piece, route.rungs(length))
+        if self._end is None:
+            march.run_out()
+        return march.bounds()

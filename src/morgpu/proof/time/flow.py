@@ -1,0 +1,140 @@
+"""How a state moves over an interval of time whose length doubles (Lemma 20)."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from ...backend.linalg import column_norms
+from ..extended import Extended, extended_block
+from ..rounding import SAFETY, Ball, accurate_sum, block, magnitude_norm, require_finite, spectral_norm
+from .rows import Rows, halved_rises
+
+FIRST_STEP = 1 / 16  # ‖S‖h, up to which Taylor series are used
+_TERMS = 13  # they leave 1e-27, which doubling multiplies by ‖S‖T
+
+
+def amplification(exponent: float) -> float:
+    """A bound on e^exponent."""
+    return SAFETY * math.exp(exponent) if exponent else 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """Φ = e^{Sh} is within `error` of I + `increment`, and `size` bounds the norms of both.
+
+    The increment keeps the slow modes. Each doubling doubles the error, so a stiff S needs the extended precision.
+    """
+
+    increment: Extended
+    error: float
+    size: float
+
+    @staticmethod
+    def of(increment: Extended, error: float) -> "Flow":
+        """For a Φ − I within `error` of a member of `increment`."""
+        error = SAFETY * (error + increment.low.error())
+        require_finite(error)
+        matrix = _plus_identity(increment.center())
+        return Flow(increment.center(), error, spectral_norm(matrix.mid) + matrix.error() + error)
+
+    @staticmethod
+    def exponential(Sh: Extended) -> "Flow":
+        """For ‖Sh‖ ≤ FIRST_STEP. Horner's scheme is taken times _TERMS!, so that its coefficients are exact."""
+        identity = np.eye(len(Sh.high))
+        series = Sh
+        coefficient = 1
+        for k in range(_TERMS, 1, -1):
+            coefficient *= k
+            series = Sh @ (series + Extended.of(coefficient * identity))
+        truncation = 2 * FIRST_STEP ** (_TERMS + 1) / math.factorial(_TERMS + 1)
+        return Flow.of(series.times(Fraction(1, coefficient)), truncation)
+
+    def matrix(self) -> Ball:
+        """Φ, but for `error`."""
+        return _plus_identity(self.increment)
+
+    def doubled(self) -> "Flow":
+        """Φ² − Φ̃² = Φ̃Δ + ΔΦ̃ + Δ² for the error Δ = Φ − Φ̃."""
+        M = self.increment
+        return Flow.of(M @ M + M.scaled(2.0), 2 * self.error * self.size)
+
+    def pulled(self, later: Rows) -> Rows:
+        """Rows that act on the state after the interval, as rows that act on the state before it."""
+        L = Ball(later.matrix)
+        product = accurate_sum((L, Ball(self.increment.high)), start=L) + L @ self.increment.low
+        return Rows(product.mid, later.errors * self.size + product.error() + L.norm() * self.error)
+
+
+def _plus_identity(M: Extended) -> Ball:
+    return (M + Extended.of(np.eye(len(M.high)))).ball()
+
+
+@dataclass(frozen=True, eq=False)
+class DrivenFlow:
+    """Over an interval, z = [w; v] leads to the state Φ w + Γ v. Column j of Γ is within `errors[j]` of `forcing`."""
+
+    free: Flow
+    forcing: Extended
+    errors: np.ndarray
+
+    @staticmethod
+    def of(free: Flow, forcing: Extended, errors: np.ndarray) -> "DrivenFlow":
+        return DrivenFlow(free, forcing.center(), SAFETY * (errors + column_norms(forcing.low.radii())))
+
+    @staticmethod
+    def exponential(Sh: Extended, Fh: np.ndarray) -> "DrivenFlow":
+        """For ẇ = S w + F u over a time h with ‖Sh‖ ≤ FIRST_STEP."""
+        forcing = extended_block([[_phi(Sh, Fh, 1), _phi(Sh, Fh, 2)]])
+        truncation = 2 * FIRST_STEP**_TERMS / math.factorial(_TERMS + 1) * column_norms(Fh)
+        return DrivenFlow.of(Flow.exponential(Sh), forcing, np.tile(truncation, 2))
+
+    @property
+    def inputs(self) -> int:
+        return len(self.errors) // 2
+
+    def rows(self) -> Rows:
+        """[Φ Γ], in working precision."""
+        both = block([[self.free.matrix(), self.forcing.ball()]])
+        return Rows.of(both, len(both.mid)).widened(np.append(self.free.error, self.errors))
+
+    def _first_half(self) -> tuple[Extended, np.ndarray]:
+        """Γ and its errors, for the v of an interval twice as long."""
+        halving = halved_rises(0, self.inputs)
+        return self.forcing.scaled(halving), self.errors * halving
+
+    def doubled(self) -> "DrivenFlow":
+        """Φ moves what the first half's input caused, and the second half adds its own."""
+        first, first_errors = self._first_half()
+        to_second = _to_second_half(self.inputs)
+        forcing = first + self.free.increment @ first + self.forcing @ Extended.of(to_second)
+        moved_errors = self.free.size * first_errors + self.free.error * column_norms(first.ball().magnitude())
+        return DrivenFlow.of(self.free.doubled(), forcing, moved_errors + self.errors @ to_second)
+
+    def on_second_half(self, rows: Rows) -> Rows:
+        """Rows for this interval, placed on the second half of one twice as long."""
+        on_state = Rows(rows.matrix[:, : rows.order], rows.errors[:1])
+        on_input = Ball(rows.matrix[:, rows.order :])
+        first, first_errors = self._first_half()
+        to_second = _to_second_half(self.inputs)
+
+        from_state = self.free.pulled(on_state)
+        from_input = Ball(on_state.matrix) @ first.ball() + on_input @ Ball(to_second)
+        first_sizes = column_norms(first.ball().magnitude()) + first_errors
+        carried = on_state.errors * first_sizes + rows.errors[1:] @ to_second
+        new = magnitude_norm(on_state.matrix) * first_errors + column_norms(from_input.radii())
+        return Rows(np.hstack([from_state.matrix, from_input.mid]), np.append(from_state.errors, carried + new))
+
+
+def _to_second_half(inputs: int) -> np.ndarray:
+    """From the v of an interval to that of its second half."""
+    return np.kron([[1.0, 0.5], [0.0, 0.5]], np.eye(inputs))
+
+
+def _phi(Sh: Extended, M: np.ndarray, offset: int) -> Extended:
+    """Σ (Sh)ᵏ M/(k + offset)! over k below _TERMS."""
+    series = Extended.of(M)
+    for k in range(_TERMS - 1, 0, -1):
+        series = Extended.of(M) + (Sh @ series).times(Fraction(1, k + offset))
+    return series.times(Fraction(1, math.factorial(offset)))

@@ -1,0 +1,146 @@
+"""A trace followed through the pieces of an input, and the L2 norm of its output (Lemma 32).
+
+The caller has brought states and inputs to about unit size, and allows for squares that vanish.
+"""
+
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from ...backend.linalg import column_squares
+from ..rounding import SAFETY
+from .levels import Rung
+from .pieces import Mixture, Pieces
+from .rows import Rows
+from .span import Span
+from .trace import Trace
+
+
+class States(NamedTuple):
+    """Each column of w is within its `drift` of the exact state."""
+
+    w: np.ndarray
+    drift: np.ndarray
+
+    @staticmethod
+    def exact(w: np.ndarray) -> "States":
+        return States(w, np.zeros(w.shape[1]))
+
+
+class Start(NamedTuple):
+    """States with their inputs on an interval of this `length`: the columns z, their sizes, and the states' drift."""
+
+    length: Fraction
+    z: np.ndarray
+    sizes: np.ndarray
+    drift: np.ndarray
+
+    def errors(self, rows: Rows) -> np.ndarray:
+        return np.asarray(rows.errors @ self.sizes)
+
+
+def start_of(
+    states: States, inputs: Pieces, pieces: Sequence[int], offsets: Sequence[Fraction], length: Fraction
+) -> Start:
+    """The input's part of z is formed anew for each interval, so only w carries an error on."""
+    v, input_sizes = inputs.on_intervals(pieces, offsets, length)
+    state_sizes = np.sqrt(column_squares(states.w))
+    sizes = np.concatenate([state_sizes[None, :], input_sizes])
+    return Start(length, np.concatenate([states.w, v]), sizes, states.drift)
+
+
+def advance(trace: Trace, start: Start, rung: Rung) -> States:
+    """The states at the end of the interval."""
+    assert rung.length == start.length
+    drift = start.drift * trace.growth(rung.length) + start.errors(rung.flow)
+    return States(rung.flow.matrix @ start.z, drift)
+
+
+def across(trace: Trace, states: States, inputs: Pieces, piece: int, rungs: Iterable[Rung]) -> States:
+    """The states at the end of a piece, whose length the rungs must add up to."""
+    offset = Fraction(0)
+    for rung in rungs:
+        states = advance(trace, start_of(states, inputs, [piece], [offset], rung.length), rung)
+        offset += rung.length
+    assert offset == inputs.lengths[piece]
+    return states
+
+
+class EnergyMarch:
+    """The L2 norm of the samples' outputs from time 0 to the end of the pieces that were crossed.
+
+    An error that enters the state adds at most its own norm, times the growth since, to the L2 norm of all
+    that follows and of the last state. So the last drift covers them all, once.
+    """
+
+    def __init__(self, trace: Trace, w: np.ndarray, mixture: Mixture) -> None:
+        self._trace = trace
+        self._mixture = mixture
+        self.states = States.exact(w)
+        self._gram = mixture.gram(w[:0])
+        self._errors = np.zeros(w.shape[1])  # of the rungs' rows, over intervals that do not overlap
+        self._steps = 0
+
+    def cross(self, inputs: Pieces, piece: int, rungs: Iterable[Rung]) -> None:
+        """Follow a piece, whose length the rungs must add up to."""
+        offset = Fraction(0)
+        for rung in rungs:
+            assert rung.energy is not None
+            start = start_of(self.states, inputs, [piece], [offset], rung.length)
+            self._record(rung.energy.matrix @ start.z)
+            self._errors = np.hypot(self._errors, start.errors(rung.energy))
+            self.states = advance(self._trace, start, rung)
+            offset += rung.length
+        assert offset == inputs.lengths[piece]
+
+    def _record(self, outputs: np.ndarray) -> None:
+        self._gram = self._gram + self._mixture.gram(outputs)
+        self._steps += len(outputs) + 1
+
+    def forget_outputs(self) -> None:
+        """Count the norm from here on. The errors so far stay in the bounds."""
+        self._gram = np.zeros_like(self._gram)
+
+    def run_out(self) -> None:
+        """Follow the states for ever, without input. The basis is orthonormal, so that adds ‖w‖."""
+        assert not self._trace.rate
+        self._record(self.states.w)
+
+    def errors(self) -> np.ndarray:
+        """For each column, by how much the norm that was recorded may be wrong."""
+        return SAFETY * (self._errors + self.states.drift)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self._mixture.norms(self._gram, self._steps)
+        error = self._mixture.spread(self.errors())
+        return np.maximum(low - error, 0.0), high + error
+
+
+def joined(trace: Trace, rungs: Sequence[Rung]) -> Rung:
+    """Several rungs in a row as one, by following each column of the identity through them."""
+    order, inputs = trace.F.shape
+    length = sum((rung.length for rung in rungs), Fraction(0))
+    identity = np.eye(order + 2 * inputs)
+    values, rises = np.split(identity[None, order:], 2, axis=1)
+    unit_inputs = Pieces([length], values, rises, np.ones(len(identity)))
+    states = States.exact(identity[:order])
+    outputs = []
+    output_errors = np.zeros(len(identity))
+    offset = Fraction(0)
+    for rung in rungs:
+        start = start_of(states, unit_inputs, [0], [offset], rung.length)
+        if rung.energy is not None:
+            outputs.append(rung.energy.matrix @ start.z)
+            output_errors = np.hypot(output_errors, start.errors(rung.energy))
+        states = advance(trace, start, rung)
+        offset += rung.length
+
+    def with_column_errors(matrix: np.ndarray, errors: np.ndarray) -> Rows:
+        return Rows(matrix, SAFETY * np.append(np.linalg.norm(errors[:order]), errors[order:]))
+
+    span = None
+    if outputs:
+        span = Span(with_column_errors(np.vstack(outputs), output_errors + states.drift)).shortened()
+    return Rung.of(length, with_column_errors(states.w, states.drift), span)
