@@ -7,10 +7,10 @@ runs between taking one and the block that releases it, so Ctrl-C cannot leave i
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, Generic, Self, TypeVar, overload
 
-K = TypeVar("K", bound=Hashable)
+K = TypeVar("K")
 T = TypeVar("T")
 
 
@@ -44,8 +44,15 @@ class Memo(Generic[K, T]):
     def __reduce__(self) -> tuple[type[Self], tuple[int | None]]:
         return type(self), (self._size,)
 
-    def get(self, key: K, make: Callable[[], T]) -> T:
-        """The value of `key`, from `make()` if there is none."""
+    def __contains__(self, key: K) -> bool:
+        return key in self._values
+
+    def values(self) -> list[T]:
+        with self._lock:
+            return list(self._values.values())
+
+    def get(self, key: K, make: Callable[[], T], *, keep_if: Callable[[T], bool] | None = None) -> T:
+        """The value of `key`, from `make()` if there is none. While `keep_if` judges a new one, no other is added."""
         turn = self._turns.setdefault(key, threading.RLock())
         try:
             with turn:
@@ -53,15 +60,18 @@ class Memo(Generic[K, T]):
                     if key in self._values:
                         self._values.move_to_end(key)
                         return self._values[key]
-                return self._keep(key, make())
+                value = make()
+                with self._lock:
+                    if keep_if is None or keep_if(value):
+                        return self._keep(key, value)
+                return value
         finally:
             self._turns.pop(key, None)
 
     def _keep(self, key: K, value: T) -> T:
-        with self._lock:
-            kept = self._values.setdefault(key, value)
-            while self._size is not None and len(self._values) > self._size:
-                self._values.popitem(last=False)
+        kept = self._values.setdefault(key, value)
+        while self._size is not None and len(self._values) > self._size:
+            self._values.popitem(last=False)
         return kept
 
 
