@@ -15,8 +15,9 @@ _terminal: TextIO | None = None
 def shown_on(stream: TextIO) -> Iterator[None]:
     """Draw the stages on `stream` while the block runs, if it is a terminal."""
     global _terminal
-    _terminal = stream if stream.isatty() else None
+    _running.clear()  # an interruption may have left a stage behind
     try:
+        _terminal = stream if stream.isatty() else None
         yield
     finally:
         _terminal = None
@@ -28,8 +29,8 @@ def stage(name: str) -> Iterator[Callable[[float], None]]:
     if name in _running:  # a part of a larger stage of this name, which reports for it
         yield lambda share: None
         return
-    _update(name, 0.0)
     try:
+        _update(name, 0.0)
         yield lambda share: _update(name, share)
     finally:
         _update(name, None)

@@ -4,11 +4,12 @@ import threading
 
 import numpy as np
 import pytest
+from interruption import count_calls, interrupt
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import morgpu
 from morgpu.backend import HOST
-from morgpu.backend.threads import cores, run_all
+from morgpu.backend.threads import cores, is_shared, run_all, sheltered, single_threaded, tasks_only
 
 
 @pytest.fixture
@@ -30,6 +31,28 @@ def test_the_first_failure_is_raised_and_nested_calls_finish(three_threads):
     with pytest.raises(ZeroDivisionError):
         run_all([int, lambda: 1 / 0, lambda: [][0]], HOST)
     assert cores() == 3
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("limit", [single_threaded, tasks_only])
+def test_blas_has_its_threads_back_after_an_interruption_at_any_call(three_threads, limit):
+    def work():
+        with limit():
+            cores()
+        run_all([int, float], HOST)
+
+    for stop in range(1, count_calls(work)[0] + 1):
+        held = interrupt(work, stop)
+        assert not is_shared(), held
+        assert cores() == 3
+        assert {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"} == {3}
+
+
+def test_a_sheltered_task_runs_on_another_thread_and_hands_back_its_error():
+    thread = sheltered(threading.current_thread)
+    assert thread is not threading.current_thread()
+    with pytest.raises(ZeroDivisionError):
+        sheltered(lambda: 1 / 0)
 
 
 @pytest.mark.slow

@@ -146,10 +146,10 @@ class Adi:
                 yield self._step(next(schedule))
             self._measure()
 
-    @tasks_only()
     def run(self, good_enough: float = 0.0) -> "Adi":
-        for _ in self.steps(lambda: good_enough):
-            pass
+        with tasks_only():
+            for _ in self.steps(lambda: good_enough):
+                pass
         return self
 
     def required(self) -> float:

@@ -4,11 +4,11 @@ import itertools
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._cache import cached
 from ..backend import EPS, HOST, Array, Backend
 from ..backend.linalg import largest, r_factor, unit_scale
 from ..backend.threads import tasks_only
@@ -66,13 +66,13 @@ class SparseStructure(SparsePencil):
             if len(terms) > 1 or (terms[0] - sp.eye_array(self.order)).count_nonzero():
                 yield Energy(terms, None if mode is None else mode * weights)
 
-    @cached_property
+    @cached
     def energy(self) -> EnergyDecay | None:
         return next(
             filter(None, (energy_decay(*self._exact, energy, self.backend) for energy in self._energies())), None
         )
 
-    @cached_property
+    @cached
     def _decay(self) -> Decay:
         """Proved where the model's energy does it, else probed. Raises where the model is not stable."""
         with tasks_only():
@@ -122,8 +122,13 @@ class SparseStructure(SparsePencil):
         check_range("A", self.A.data)
         self.expect(True, C.mid.shape[0])
         wanted, _ = _WANTED_ALLOWANCE * max(self.order, 1000), self._decay  # its dense check needs BLAS's threads
-        expansion = self._plain_expansion(C, wanted) or self._refined_expansion(C, wanted / 4)
-        return ExpandedRealisation(expansion, self._best_decay, lambda: self._refined_expansion(C, _SHARP_ALLOWANCE))
+        with tasks_only():
+            expansion = self._plain_expansion(C, wanted) or self._refined_expansion(C, wanted / 4)
+        return ExpandedRealisation(expansion, self._best_decay, lambda: self._sharp_expansion(C))
+
+    def _sharp_expansion(self, C: Ball) -> Expansion:
+        with tasks_only():
+            return self._refined_expansion(C, _SHARP_ALLOWANCE)
 
     def _start(self, C: Ball, refine: bool) -> tuple[Adi, AdiCheck, Callable[[], float]]:
         """A run, its check, and the residual below which further steps would narrow nothing."""
@@ -132,7 +137,6 @@ class SparseStructure(SparsePencil):
         check = AdiCheck(self, (self._exact[0].radius, self._exact[1].radius), run, C)
         return run, check, lambda: min(check.residual / 2, run.required())
 
-    @tasks_only()
     def _plain_expansion(self, C: Ball, wanted: float) -> Expansion | None:
         """None as soon as plain solves show that they leave an allowance far above `wanted` ‖Z‖."""
         (run, check, floor), wanted = self._start(C, refine=False), wanted / self._decay.l2
@@ -143,7 +147,6 @@ class SparseStructure(SparsePencil):
         check.settle()
         return self._finish(check) if check.residual <= _TOLERATED * wanted * run.size else None
 
-    @tasks_only()
     def _refined_expansion(self, C: Ball, wanted: float) -> Expansion:
         run, check, floor = self._start(C, refine=True)
         for step in run.steps(floor, wanted / self._decay.l2):
