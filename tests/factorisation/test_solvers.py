@@ -48,7 +48,7 @@ def test_cached_factors_stay_within_their_budget(monkeypatch, small_example, sma
     fom, x0 = LTISystem(small_example.system.A, None, small_example.system.C), small_example.initial_state(3)
     found = Certifier(fom, small_certifier.rom).evaluate(x0).delta
     assert found == pytest.approx(small_certifier.evaluate(x0).delta, rel=1e-5, abs=0)
-    assert 0 < sum(entry.result().nbytes for entry in fom._solutions.dynamics.structure._solver._cache.values()) <= 3e6
+    assert 0 < sum(factor.nbytes for factor in fom._solutions.dynamics.structure._solver._cache.values()) <= 3e6
 
 
 def mesh(side=16):

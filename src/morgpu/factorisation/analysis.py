@@ -1,8 +1,8 @@
 """What all sparse matrices of one pattern share: the order of elimination, and the solver that suits them."""
 
 import logging
-import threading
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pymetis
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
+from .._cache import Lazy
 from .._extras import install_command
 from . import pardiso
 from .protocol import SparseFactor
@@ -27,23 +28,16 @@ class Analysis:
 
     def __init__(self, *matrices: Any, is_reused: bool = False) -> None:
         """Dissection costs as much as a few factorisations in two dimensions, so there it must be reused."""
-        self._permutation: np.ndarray | None = None
-        self._graph: Any = None
-        self._lock, self.is_heavy, self._has_advised = threading.Lock(), False, False
+        self.is_heavy = False
+        self._has_advised = False
+        self.permutation: Lazy[np.ndarray | None] = Lazy(lambda: None)  # None where the solver's own order will do
         if matrices[0].shape[0] > _SMALL:
             graph = sp.csr_array(sum(abs(M) + abs(M.T) for M in matrices))
             graph = sp.csr_array(sp.triu(graph, k=1) + sp.tril(graph, k=-1))
             width, size = _mean_width(graph)
             self.is_heavy = width**3 > _HEAVY * size and size > _SMALL
-            self._graph = graph if self.is_heavy or (is_reused and width > _NARROW) else None
-
-    def permutation(self) -> np.ndarray | None:
-        """By nested dissection, once; None where the solver's own order will do."""
-        with self._lock:
-            if (graph := self._graph) is not None:
-                adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-                self._permutation, self._graph = np.asarray(pymetis.nested_dissection(adjacency)[0]), None
-            return self._permutation
+            if self.is_heavy or (is_reused and width > _NARROW):
+                self.permutation = Lazy(partial(_nested_dissection, graph))
 
     @property
     def is_fast(self) -> bool:
@@ -75,6 +69,11 @@ class Analysis:
 def factorise(M: Any, name: str) -> SparseFactor:
     """For a matrix that shares its pattern with no other."""
     return Analysis(M).factor(M, name)
+
+
+def _nested_dissection(graph: Any) -> np.ndarray:
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    return np.asarray(pymetis.nested_dissection(adjacency)[0])
 
 
 def _mean_width(graph: Any) -> tuple[float, int]:

@@ -98,10 +98,10 @@ class CudssShiftedSolver:
         found = kept[key] if key in kept else self._on_device(shift if shift.imag else shift.real, use)
         with self._lock:
             if key not in kept and keep and (found is None or self._used[0] + found.nbytes <= self.budget):
-                kept[key] = found
                 if found is not None:
-                    self._used[0] += found.nbytes
                     weakref.finalize(found, _release, self._used, found.nbytes)
+                    self._used[0] += found.nbytes
+                kept[key] = found
         return found or self._host.factor(shift, keep=keep)
 
     def _on_device(self, shift: complex, use: Use) -> _Solver | None:

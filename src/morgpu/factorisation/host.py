@@ -1,11 +1,10 @@
 """Shifted solves on the host, with the factors kept."""
 
-import threading
-from concurrent.futures import Future
 from typing import Any
 
 import scipy.sparse as sp
 
+from .._cache import Memo
 from ..backend.memory import host_memory
 from .analysis import Analysis, factorise
 from .condensed import CondensedFactor, condensed_matrix, second_order_form
@@ -16,7 +15,7 @@ _FACTOR_BUDGET = 5e9  # bytes of cached factors for one system, and at most a qu
 
 
 class HostShiftedSolver:
-    """Factors from one analysis, kept while they fit the budget. Threads that ask for one shift share the work."""
+    """Factors from one analysis, kept while they fit the budget. Threads share the work on those."""
 
     def __init__(self, A: Any, E: Any) -> None:
         self._A, self._E = sp.csr_array(A), sp.csr_array(E)
@@ -24,31 +23,21 @@ class HostShiftedSolver:
         patterns = (A, E) if self._form is None else (self._form.M, self._form.G, self._form.K)
         self._analysis = Analysis(*patterns, is_reused=True)
         self.budget = min(_FACTOR_BUDGET, host_memory() / 4)
-        self._used, self.expected, self.solves_both_ways = 0, Use(), True
-        self._cache: dict[complex, Future[SparseFactor]] = {}
-        self._lock = threading.Lock()
+        self.expected = Use()
+        self.solves_both_ways = True
+        self._cache: Memo[complex, SparseFactor] = Memo()
 
     def factor(self, shift: complex, *, keep: bool = True) -> SparseFactor:
-        mine: Future[SparseFactor] = Future()
-        with self._lock:
-            entry = self._cache.setdefault(shift, mine)
-        if entry is not mine:
-            return entry.result()
-        try:
+        def is_kept(factor: SparseFactor) -> bool:
+            return keep and factor.nbytes + sum(kept.nbytes for kept in self._cache.values()) <= self.budget
+
+        def make() -> SparseFactor:
             factor = self._factorise(shift if shift.imag else shift.real)
-            if keep and not (shift.imag or self._analysis.is_heavy) and self._used + factor.nbytes <= self.budget:
-                factor = for_many_solves(factor, self.expected.columns)
-        except BaseException as error:
-            del self._cache[shift]
-            mine.set_exception(error)
-            raise
-        with self._lock:
-            if keep and self._used + factor.nbytes <= self.budget:
-                self._used += factor.nbytes
-            else:
-                del self._cache[shift]
-        mine.set_result(factor)
-        return factor
+            if shift.imag or self._analysis.is_heavy or not is_kept(factor):
+                return factor
+            return for_many_solves(factor, self.expected.columns)
+
+        return self._cache.get(shift, make, keep_if=is_kept)
 
     def _factorise(self, shift: complex) -> SparseFactor:
         if self._form is None:

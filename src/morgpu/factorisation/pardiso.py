@@ -69,12 +69,19 @@ class _Handle:
 
         library, solution, error = _library(), np.empty_like(rhs), ctypes.c_int32()
         before = library.MKL_Set_Num_Threads_Local(threads)
-        library.pardiso(
-            *(pointer(self._memory), number(1), number(1), number(self._kind), number(phase), number(self._order)),
-            *(*map(pointer, self._matrix), pointer(self._permutation), number(rhs.shape[1]), pointer(self.settings)),
-            *(number(0), pointer(rhs), pointer(solution), ctypes.byref(error)),
-        )
-        library.MKL_Set_Num_Threads_Local(before)
+        try:
+            library.pardiso(
+                *(pointer(self._memory), number(1), number(1), number(self._kind), number(phase), number(self._order)),
+                *(
+                    *map(pointer, self._matrix),
+                    pointer(self._permutation),
+                    number(rhs.shape[1]),
+                    pointer(self.settings),
+                ),
+                *(number(0), pointer(rhs), pointer(solution), ctypes.byref(error)),
+            )
+        finally:
+            library.MKL_Set_Num_Threads_Local(before)
         return solution, error.value
 
 

@@ -6,7 +6,7 @@ import queue
 import threading
 import weakref
 from collections.abc import Callable
-from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from scipy.sparse.linalg import splu
 
 from ..backend import Array, backend_of, to_host
 from ..errors import SingularError, TooLargeError
+
+_PATIENCE = 5  # seconds at exit, for an owner that is still at a factorisation that was given up
 
 
 class _Owner:
@@ -26,6 +28,7 @@ class _Owner:
     def __init__(self) -> None:
         self.jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
         self.thread = threading.Thread(target=self._serve, daemon=True, name="morgpu-superlu")
+        _owners.append(self)
         self.thread.start()
 
     def _serve(self) -> None:
@@ -34,20 +37,50 @@ class _Owner:
             del job
 
 
+_owners: list[_Owner] = []
 _idle: list[_Owner] = []
+
+
+def _on_an_owner(job: Callable[[_Owner], None]) -> Exception | None:
+    """Run `job` on an idle owner, and return what it raised.
+
+    Ctrl-C can leave the lock of a Future held, but not that of a SimpleQueue. The owner itself says when it is idle
+    again, so the next job never waits behind one that was given up.
+    """
+    reply: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
+
+    def work() -> None:
+        try:
+            job(owner)
+        except Exception as error:
+            _idle.append(owner)
+            reply.put(error)
+        else:
+            _idle.append(owner)
+            reply.put(None)
+
+    try:
+        owner = _idle.pop()
+    except IndexError:
+        owner = _Owner()
+    owner.jobs.put(work)
+    return reply.get()
 
 
 @atexit.register
 def _retire_owners() -> None:
     """SciPy reports a spurious TypeError if it is left to the interpreter to end a thread that used SuperLU."""
-    while _idle:
-        owner = _idle.pop()
+    _idle.clear()
+    while _owners:
+        owner = _owners.pop()
         owner.jobs.put(None)
-        owner.thread.join(5)
+        if owner.thread.is_alive():
+            owner.thread.join(_PATIENCE)
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)
+    os.register_at_fork(after_in_child=_owners.clear)
 
 
 class HostFactor:
@@ -66,33 +99,20 @@ class HostFactor:
             M, options["permc_spec"] = sp.csc_array(M[self._order][:, self._order]), "NATURAL"
             self._back = np.argsort(self._order)
         self._slot: list[Any] = []
-        slot = self._slot
-        done: Future[None] = Future()
-
-        def factorise() -> None:
-            try:
-                slot.append(splu(M, **options))
-                done.set_result(None)
-            except Exception as error:
-                done.set_exception(error)
-
-        try:
-            owner = _idle.pop()
-        except IndexError:
-            owner = _Owner()
-        weakref.finalize(self, owner.jobs.put, slot.clear).atexit = False
-        owner.jobs.put(factorise)
-        try:
-            done.result()
-        except (RuntimeError, MemoryError, SystemError) as error:
+        error = _on_an_owner(partial(self._factorise, M, options))
+        if isinstance(error, RuntimeError | MemoryError | SystemError):
             if "singular" in str(error):
                 raise SingularError(f"{name} is singular") from error
             raise TooLargeError(f"the sparse LU factors of {name} do not fit in memory ({error})") from error
-        finally:
-            _idle.append(owner)
-        self.entries = int(slot[0].nnz)
+        if error is not None:
+            raise error
+        self.entries = int(self._slot[0].nnz)
         self.nbytes = self.entries * (M.dtype.itemsize + 4)
         self._is_complex = M.dtype.kind == "c"
+
+    def _factorise(self, M: Any, options: dict[str, Any], owner: _Owner) -> None:
+        weakref.finalize(self, owner.jobs.put, self._slot.clear).atexit = False
+        self._slot.append(splu(M, **options))
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         host = to_host(rhs) if self._order is None else to_host(rhs).T.take(self._order, axis=-1).T
