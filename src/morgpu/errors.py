@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from numpy.linalg import LinAlgError
 
@@ -62,6 +64,17 @@ class ConvergenceWarning(UserWarning):
 
 class CertificateWarning(UserWarning):
     """A result is not proved, or its interval is too wide for `delta` to mean anything."""
+
+
+@contextmanager
+def if_possible() -> Iterator[None]:
+    """Suppress a failure that lies in the model. A lack of memory may pass, so no cached value may rest on one."""
+    try:
+        yield
+    except TooLargeError:
+        raise
+    except MorgpuError:
+        pass
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -159,7 +159,8 @@ def test_simulation_uses_no_gramian(rng):
     fom = LTISystem(*matrices(rng))
     rom = morgpu.ReducedModel.from_projection(fom, np.eye(12, 3))
     cumulated_error(fom, rom, [1.0], x0=np.ones(12))
-    assert fom._solutions.dynamics._realisation is None and "sign" not in vars(fom._solutions.dynamics.structure)
+    assert "realisation" not in vars(fom._solutions.dynamics)
+    assert "sign" not in vars(fom._solutions.dynamics.structure)
 
 
 @pytest.mark.parametrize(

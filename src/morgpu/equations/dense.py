@@ -1,11 +1,11 @@
 """A dense pencil, brought to the scaled standard form ẋ = A x."""
 
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._cache import cached
 from ..backend import Array, backend_of
 from ..backend.linalg import add_to_diagonal, solve
 from ..errors import SingularError
@@ -29,7 +29,7 @@ class DensePencil:
         self.weights = weights
         self.A = similar(A, self.weights)
 
-    @cached_property
+    @cached
     def sign(self) -> LyapunovSolver:
         if self.backend.is_numpy and is_lightly_damped(self.A):
             with suppress(SingularError, np.linalg.LinAlgError):

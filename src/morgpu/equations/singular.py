@@ -1,9 +1,8 @@
 """Singular values, and as many of the leading vectors as are asked for."""
 
-from functools import cached_property
-
 import numpy as np
 
+from .._cache import cached
 from ..backend import EPS, HOST, Array, to_host
 from ..backend.linalg import norm, r_factor, svd
 
@@ -21,7 +20,7 @@ class SingularValues:
         else:
             self.values = to_host(self._whole[1]) if min(M.shape) else np.zeros(0)
 
-    @cached_property
+    @cached
     def _whole(self) -> tuple[Array, Array, Array]:
         return svd(self._M)
 

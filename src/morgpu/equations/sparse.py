@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._cache import cached
 from ..backend import EPS, Array, Backend
 from ..backend.linalg import unit_scale
 from ..backend.sparse import SparseOperator
@@ -81,7 +82,7 @@ class SparsePencil:
     def stiffness(self, V: Array, *, transposed: bool = False) -> Array:
         return (self._At if transposed else self._A) @ V
 
-    @cached_property
+    @cached
     def split_transpose(self) -> SplitOperator:
         return SplitOperator(self.A.T, self.backend)
 
@@ -115,7 +116,7 @@ class SparsePencil:
             None if W is None else self.mass_transposed(factor.solve(W, True)),
         )
 
-    @cached_property
+    @cached
     def spectrum(self) -> Spectrum:
         try:
             factor = self._solver.factor(0j, keep=False)

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from weakref import WeakKeyDictionary
+from functools import partial
 
 import numpy as np
 
+from .._cache import Memo, cached
 from ..backend import Array, backend_of, to_host
 from ..backend.threads import run_all
 from ..checks import check_range
@@ -22,13 +22,13 @@ from .balancing import Balancing, balance
 _KEPT_STATE_SETS = 4
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Source:
     """Something that excites the system, the inputs or a set of states, and what is known of it."""
 
     matrix: Array
-    reachable: Array | None = None
-    balancings: dict[bool, Balancing] = field(default_factory=dict)  # alone, and beside the inputs
+    reachable: Memo[Realisation, Array] = field(default_factory=Memo)
+    balancings: Memo[bool, Balancing] = field(default_factory=Memo)  # alone, and beside the inputs
 
 
 class Dynamics:
@@ -43,9 +43,8 @@ class Dynamics:
         self.C, self.D = self._output.mid, None if form.D is None else backend.asarray(form.D.mid)
         self.B = None if form.B is None else structure.input_matrix(backend.asarray(form.B.mid))
         self.inputs = None if self.B is None else Source(self.B)
-        self._state_sets: list[tuple[Array, Source]] = []
-        self._output_maps: WeakKeyDictionary[Expansion, ResponseMap] = WeakKeyDictionary()
-        self._realisation: Realisation | None = None
+        self._state_sets: Memo[tuple[tuple[int, ...], bytes], Source] = Memo(_KEPT_STATE_SETS)
+        self._output_maps: Memo[Expansion, ResponseMap] = Memo()
         self._is_observed = False
 
     def entered(self, states: Array) -> Array:
@@ -59,7 +58,7 @@ class Dynamics:
     def _own_weights(self) -> np.ndarray:
         return np.ones(self.structure.order) if self.structure.weights is None else to_host(self.structure.weights)
 
-    @cached_property
+    @cached
     def state_weights(self) -> Array | None:
         """Certificates measure the user's states as `state_weights` ∘ x0."""
         if self.form.entry is None:
@@ -68,41 +67,43 @@ class Dynamics:
 
     def output_map(self, full: Expansion) -> ResponseMap:
         """The free response to the user's weighted states."""
-        if self.form.entry is None:
+        entry = self.form.entry
+        if entry is None:
             return output_map(full)
-        if full not in self._output_maps:
+
+        def make() -> ResponseMap:
             before = to_host(self.state_weights)
             response = output_map(self.structure.from_users_states(full, before))
-            self._output_maps[full] = pull_back(response, self.form.entry, self._own_weights(), before)
-        return self._output_maps[full]
+            return pull_back(response, entry, self._own_weights(), before)
+
+        return self._output_maps.get(full, make)
 
     def source(self, states: Array) -> Source:
         """The record for these initial states: the same one whenever their values are the same."""
-        X, xp = self.entered(states), self.backend.xp
-        for known, source in self._state_sets:
-            if known.shape == X.shape and bool(xp.all(known == X)):
-                return source
-        source = Source(self.base.as_input(X, self.structure.times))
-        self._state_sets = [(X, source), *self._state_sets[: _KEPT_STATE_SETS - 1]]
-        return source
+        X = self.entered(states)
+        values = to_host(X) + 0.0  # so that −0 has the bytes of 0
+        key = (values.shape, values.tobytes())
+        return self._state_sets.get(key, lambda: Source(self.base.as_input(X, self.structure.times)))
 
-    @property
+    @cached
     def realisation(self) -> Realisation:
-        if self._realisation is None:
-            check_range("C", self.C)
-            self._realisation = self.structure.realise(self._output)
-        return self._realisation
+        check_range("C", self.C)
+        return self.structure.realise(self._output)
+
+    def _reachable(self, source: Source) -> Array:
+        """The factor of its controllability Gramian."""
+
+        def make() -> Array:
+            check_range("B or the training states", source.matrix)
+            return self.realisation.reachable(source.matrix)
+
+        return source.reachable.get(self.realisation, make)
 
     def prepare(self, *sources: Source) -> None:
         """Compute, side by side, the missing Gramians: the observability one, and those of `sources`."""
         realisation = self.realisation
-
-        def solve_for(source: Source) -> None:
-            check_range("B or the training states", source.matrix)
-            source.reachable = realisation.reachable(source.matrix)
-
         tasks: list[Callable[[], object]] = [
-            partial(solve_for, source) for source in sources if source.reachable is None
+            partial(self._reachable, source) for source in sources if realisation not in source.reachable
         ]
         if not self._is_observed and not realisation.accuracy:
             tasks.append(realisation.observable)
@@ -121,12 +122,14 @@ class Dynamics:
     def balancing(self, source: Source, *, with_inputs: bool = False) -> Balancing:
         """The balancing of (A, source, C), or of (A, [B source], C)."""
         sources = [self.inputs, source] if with_inputs and self.inputs else [source]
-        both = len(sources) == 2
-        if both not in source.balancings:
+
+        def make() -> Balancing:
             self.prepare(*sources)
-            reachable = backend_of(source.reachable).xp.concat([s.reachable for s in sources], axis=1)
-            source.balancings[both] = balance(self.realisation.observable(), reachable, self.realisation.accuracy)
-        return source.balancings[both]
+            factors = [self._reachable(each) for each in sources]
+            reachable = backend_of(factors[0]).xp.concat(factors, axis=1)
+            return balance(self.realisation.observable(), reachable, self.realisation.accuracy)
+
+        return source.balancings.get(len(sources) == 2, make)
 
     def hankel_singular_values(self, balancing: Balancing) -> Array:
         """Without those that only an iterative solver's truncation made."""

@@ -1,13 +1,13 @@
 """The linear time-invariant system."""
 
 import math
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .. import checks
+from .._cache import cached
 from ..backend import HOST, Array, Backend, backend_of, to_host
 from ..backend.arrays import frozen, guarded, on_own_device
 from ..backend.linalg import norm
@@ -159,7 +159,7 @@ class LTISystem:
         target = select(backend, pays=self.order >= (PAYS_SPARSE if sp.issparse(self._A) else PAYS_DENSE))
         return self if target == self._backend else self._on_host if target.is_numpy else self._moved(target)
 
-    @cached_property
+    @cached
     def _on_host(self) -> "LTISystem":
         return self._moved(HOST)
 
@@ -176,7 +176,7 @@ class LTISystem:
             moved._on_host = self
         return moved
 
-    @cached_property
+    @cached
     def _fingerprint(self) -> np.ndarray:
         """The norm and a random projection of each matrix: enough to tell this system from another."""
         marks = []

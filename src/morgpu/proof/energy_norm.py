@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._cache import Memo, cached
 from ..backend import Array, Backend, backend_of
 from ..backend.linalg import column_squares, norm
 from ..backend.sparse import SparseOperator
@@ -22,13 +22,13 @@ class EnergyAllowance:
     matrix: Any
     error: float
     scale: float
-    _operators: dict[Backend, SparseOperator] = field(default_factory=dict, init=False, repr=False)
+    _operators: Memo[Backend, SparseOperator] = field(default_factory=Memo, init=False, repr=False)
 
     @property
     def worst(self) -> float:
         return SAFETY * self.scale * math.sqrt(self._size + self.error)
 
-    @cached_property
+    @cached
     def _size(self) -> float:
         return norm_bound(self.matrix)
 
@@ -40,10 +40,10 @@ class EnergyAllowance:
 
     def _times(self, X: Array) -> tuple[Array, float]:
         """P X, and e such that each column is wrong by at most e ‖x‖."""
-        if (backend := backend_of(X)) not in self._operators:
-            self._operators[backend] = SparseOperator(self.matrix, backend)
+        backend = backend_of(X)
+        operator = self._operators.get(backend, lambda: SparseOperator(self.matrix, backend))
         terms = int(np.diff(sp.csr_array(self.matrix).indptr).max())
-        return self._operators[backend] @ X, self.error + gamma(terms + 2) * self._size
+        return operator @ X, self.error + gamma(terms + 2) * self._size
 
     def values(self, X: Array) -> Array:
         """A bound for each column of X."""

@@ -1,7 +1,6 @@
 """Which structure serves a model."""
 
 import logging
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import scipy.sparse as sp
 from ..backend import Backend, backend_of, to_host
 from ..equations.matrices import has_few_entries, prefers_sparse
 from ..equations.modal import is_lightly_damped
-from ..errors import InputError, MorgpuError
+from ..errors import InputError, if_possible
 from ..proof.pencil import Pencil
 from .dense import DenseStructure
 from .protocol import Structure
@@ -66,7 +65,7 @@ def _stiff_structure(pencil: Pencil, name: str, backend: Backend) -> Structure |
         or not has_few_entries(A, E)
     ):
         return None
-    with suppress(MorgpuError):
+    with if_possible():
         found = second_order_structure(pencil, name, backend)
         if found is not None and found.stiffness_ratio > _STIFF and found.energy is not None:
             return found
@@ -79,7 +78,7 @@ def _diagonal(M: Any) -> np.ndarray:
 
 def by_energy(pencil: Pencil, name: str, backend: Backend) -> Structure | None:
     """The sparse structure of a model that the dense solvers find too stiff, if its energy proves it stable."""
-    with suppress(MorgpuError):
+    with if_possible():
         if has_few_entries(*pencil.matrices) and (found := _sparse_structure(pencil, name, backend)).energy is not None:
             return found
     return None

@@ -1,10 +1,11 @@
 """Dense models: the sign iteration, checked by residuals and a dense Lyapunov function."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from .._cache import cached
 from ..backend import Array, Backend
 from ..backend.linalg import solve
 from ..checks import check_range
@@ -34,7 +35,7 @@ class DenseStructure(DensePencil):
         mass = None if E is None else E.mid
         super().__init__(self._given.mid, mass, name, None if is_scaled else backend.zeros(pencil.order) + 1.0)
 
-    @cached_property
+    @cached
     def enclosure(self) -> Ball:
         """A ball about A that holds the exact E⁻¹A."""
         exact = self._given
@@ -52,7 +53,7 @@ class DenseStructure(DensePencil):
     def _unscaled(self) -> Array:
         return similar(self.A, None if self.weights is None else 1 / self.weights)
 
-    @cached_property
+    @cached
     def decay(self) -> DenseDecay:
         return DenseDecay(self.enclosure, self.sign, self.name)
 
@@ -95,9 +96,6 @@ class DenseRealisation:
     def __init__(self, structure: DenseStructure, C: Ball) -> None:
         self._structure, self._output, self.C = structure, C, C.mid
         self.sign: LyapunovSolver = structure.sign
-        self._observable: Array | None = None
-        self._modal: ModalExpansion | None = None
-        self._expansion: Expansion[DenseBasis] | None = None
 
     def times(self, V: Array) -> Array:
         return self._structure.times(V)
@@ -111,10 +109,17 @@ class DenseRealisation:
     def leave(self, Wt: Array) -> Array:
         return Wt
 
+    @cached
+    def _modal(self) -> ModalExpansion | None:
+        return self.sign.expand(self.C) if isinstance(self.sign, ModalForm) else None
+
+    @cached
+    def _observable(self) -> Array:
+        if self._modal:
+            return self._modal.factor().T
+        return self.sign.factor(self.C.T, transposed=True).T
+
     def observable(self) -> Array:
-        if self._observable is None:
-            self._modal = self.sign.expand(self.C) if isinstance(self.sign, ModalForm) else None
-            self._observable = (self._modal.factor() if self._modal else self.sign.factor(self.C.T, transposed=True)).T
         return self._observable
 
     model_observable = observable
@@ -125,18 +130,21 @@ class DenseRealisation:
     def distance(self, B: Array) -> float:
         return 0.0
 
-    @cached_property
+    @cached
     def _first(self) -> Expansion[DenseBasis]:
         structure, Z = self._structure, self.observable().T
         if self._modal:
             return expand_modal(structure.enclosure, self._output, self._modal, structure.decay)
         return expand_dense(structure.enclosure, self._output, Z, structure.decay)
 
+    @cached
+    def _expansion(self) -> Expansion[DenseBasis]:
+        return replace(self._first, basis=self._first.basis.on_host())
+
     def expansion(self) -> Expansion[DenseBasis]:
-        self._expansion = self._expansion or replace(self._first, basis=self._first.basis.on_host())
         return self._expansion
 
-    @cached_property
+    @cached
     def sharper(self) -> Expansion | None:
         if not self._first.factor.rows.shape[0]:
             return None

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
+from .._cache import cached
 from ..backend import Array, backend_of
 from ..backend.linalg import solve
 from ..equations.products import blockwise
@@ -25,7 +25,7 @@ class ExpandedRealisation:
         self._S, self.C = expansion.basis.S.mid, expansion.basis.G.mid
         self.is_proved, self.accuracy = expansion.decay.proved, expansion.accuracy
 
-    @cached_property
+    @cached
     def sign(self) -> SignIteration:
         return SignIteration(self._S, "the expansion of the full model")
 
@@ -58,10 +58,10 @@ class ExpandedRealisation:
     def expansion(self) -> Expansion:
         return self._checked
 
-    @cached_property
+    @cached
     def _checked(self) -> Expansion:
         return replace(self._full, decay=self._best_decay())
 
-    @cached_property
+    @cached
     def sharper(self) -> Expansion:
         return replace(self._sharpen(), decay=self._checked.decay)

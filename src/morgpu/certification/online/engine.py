@@ -1,13 +1,13 @@
 """The online step over all the samples."""
 
 import math
-import threading
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ... import checks
+from ..._cache import Memo
 from ...backend import HOST, Array, Backend, backend_of, is_array, to_host
 from ...backend.chunks import for_each_chunk, host_width, is_by_column
 from ...backend.compiled import compiled
@@ -24,7 +24,6 @@ from .screening import PILOT, ROUGH, screen_chunk, screening_stages
 _WORTH_BLOCKS = 3000  # samples, whose saving pays for the set-up
 _LONG = 2000  # states
 _WORTH_LOADING = 1e8  # entries of the samples, for the compiled loops
-_setting_up = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -69,31 +68,30 @@ class Engine:
     output: Enclosure | None = None
     ceiling: Enclosure | None = None
     is_automatic: bool = False  # whether each call chooses its device, by its size
-    _copies: dict[tuple[Backend, Enclosure], Enclosure] = field(default_factory=dict, repr=False)
-    _stages: dict[tuple[Backend, Enclosure, float], Stage | None] = field(default_factory=dict, repr=False)
-    _compiled: dict[tuple[Backend, Enclosure, float], Stage | None] = field(default_factory=dict, repr=False)
+    _copies: Memo[tuple[Backend, Enclosure], Enclosure] = field(default_factory=Memo, repr=False)
+    _stages: Memo[tuple[Backend, Enclosure, float], Stage | None] = field(default_factory=Memo, repr=False)
+    _compiled: Memo[tuple[Backend, Enclosure, float], Stage | None] = field(default_factory=Memo, repr=False)
 
     def _on(self, backend: Backend, original: Enclosure | None) -> Enclosure:
         assert original is not None
         if backend == backend_of(original.rows):
             return original
-        if (backend, original) not in self._copies:
-            self._copies[backend, original] = original.to(backend)
-        return self._copies[backend, original]
+        return self._copies.get((backend, original), lambda: original.to(backend))
 
     def _blocked(self, backend: Backend, enclosure: Enclosure, request: Request, precision: float) -> Stage | None:
         """Its stage with blocks. Only the size of the call decides, so results never depend on earlier calls."""
         if request.samples < _WORTH_BLOCKS or enclosure.width < _LONG or not enclosure.allowance:
             return None
-        with _setting_up:
-            if (key := (backend, enclosure, precision)) not in self._stages:
-                stage = blocked_stage(enclosure, precision)
-                self._stages[key] = stage and stage.to(backend, self._on(backend, enclosure))
-            if not (backend.is_numpy and request.samples * enclosure.width >= _WORTH_LOADING):
-                return self._stages[key]
-            if key not in self._compiled:
-                self._compiled[key] = _with_loops(self._stages[key])
-            return self._compiled[key]
+
+        def make() -> Stage | None:
+            stage = blocked_stage(enclosure, precision)
+            return stage and stage.to(backend, self._on(backend, enclosure))
+
+        key = (backend, enclosure, precision)
+        plain = self._stages.get(key, make)
+        if backend.is_numpy and request.samples * enclosure.width >= _WORTH_LOADING:
+            return self._compiled.get(key, lambda: _with_loops(plain))
+        return plain
 
     def first_stage(self, backend: Backend, request: Request) -> tuple[Enclosure, Stage]:
         """The error's enclosure on this back end, and the stage that a call of this size starts with."""
