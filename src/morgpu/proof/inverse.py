@@ -2,12 +2,12 @@
 
 import copy
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._cache import cached
 from ..backend import EPS, HOST, Backend, backend_of
 from ..backend.linalg import norm, power_of_two, row_norms
 from ..equations.energy import symmetriser
@@ -64,7 +64,7 @@ class SparseInverse:
             )
         return SAFETY * size / (1 - residual) if residual < 0.9 else 0.0
 
-    @cached_property
+    @cached
     def T(self) -> "SparseInverse":
         other = copy.copy(self)
         vars(other).pop("_split", None)
@@ -72,7 +72,7 @@ class SparseInverse:
         other._is_transposed = not self._is_transposed
         return other
 
-    @cached_property
+    @cached
     def _split(self) -> tuple[SplitOperator, list[Any]]:
         """[−N, I], whose accurate product with [X; B] is a residual."""
         operator = SplitOperator(sp.hstack([-self._N.mid, sp.eye_array(len(self._rows))]), HOST)
