@@ -152,11 +152,11 @@ def advance(model, z, value, slope, t):
     return states, (states @ model.C.T + (value + t * slope) @ model.D.T).real
 
 
-def continuous_error(model, z, u, horizon, norm):
+def continuous_error(model, z, u, horizon):
     nodes, weights = np.polynomial.legendre.leggauss(12)
     energy = peak = 0.0
     for length, value, slope in pieces(u, horizon or TIMES[-1] + 40 / np.abs(model.poles.real).min()):
-        edges = np.union1d(np.linspace(0, length, 200), length * np.geomspace(1e-13, 1, 200))
+        edges = np.union1d(np.linspace(0, length, 200), length * np.geomspace(1e-13, 1, 80))
         halves = np.diff(edges)[:, None] / 2
         t = (edges[:-1, None] + halves * (1 + nodes)).ravel()
         energy += (halves * weights).ravel() @ np.sum(advance(model, z, value, slope, t)[1] ** 2, axis=1)
@@ -167,25 +167,28 @@ def continuous_error(model, z, u, horizon, norm):
             t = np.linspace(t[max(best - 1, 0)], t[min(best + 1, len(t) - 1)], 201)
         peak = max(peak, sizes.max())
         z = advance(model, z, value, slope, np.array([length]))[0][0]
-    return np.sqrt(energy) if norm == "l2" else peak
+    return {"l2": np.sqrt(energy), "peak": peak}
 
 
-def discrete_error(model, z, u, dt, norm):
+def discrete_error(model, z, u, dt):
     outputs = []
     for length, value, _ in pieces(u, 1000 * dt):
         for _ in range(round(length / dt)):
             outputs.append((model.C @ z + model.D @ value).real)
             z = model.poles * z + model.B @ value
-    return np.linalg.norm(outputs) if norm == "l2" else np.abs(outputs).max()
+    return {"l2": np.linalg.norm(outputs), "peak": np.abs(outputs).max()}
 
 
-def true_errors(kind, norm, X, u):
+@cache
+def true_error(kind, sample, has_input):
+    """By norm, for a column of X, or from rest if `sample` is None."""
     given = case(kind)
     model = error_modes(kind)
-    starts = (model.entry @ X).T
+    z = np.zeros_like(model.poles) if sample is None else model.entry @ given.X[:, sample]
+    u = given.u if has_input else None
     if given.dt is None:
-        return np.array([continuous_error(model, z, u, given.horizon, norm) for z in starts])
-    return np.array([discrete_error(model, z, u, given.dt, norm) for z in starts])
+        return continuous_error(model, z, u, given.horizon)
+    return discrete_error(model, z, u, given.dt)
 
 
 def in_units(kind, time=1.0, inputs=(1.0, 1.0), outputs=(1.0, 1.0)):

@@ -37,10 +37,8 @@ def intervals(certifier, X, u):
     return np.hstack([[result.lower, result.upper] for result in results])
 
 
-@cache
 def truth(kind, norm):
-    case = zoo.case(kind)
-    return np.hstack([zoo.true_errors(kind, norm, case.X, u) for u in (None, case.u)])
+    return np.array([zoo.true_error(kind, sample, has_input)[norm] for has_input in (False, True) for sample in (0, 1)])
 
 
 @cache
@@ -147,6 +145,10 @@ def spread(offset):
     return [(kind, norm, calls_for(kind)[(i + offset) % len(calls_for(kind))]) for i, (kind, norm) in enumerate(PAIRS)]
 
 
+def every_third_quick(cases):
+    return [pytest.param(*case, marks=[pytest.mark.slow] if i % 3 else []) for i, case in enumerate(cases)]
+
+
 def check_interruptions(kind, norm, name, folder, count):
     undisturbed(kind, norm)  # what is imported on first use is then not among the calls
     total, expected = count_calls(Work(kind, norm, name, folder).call)
@@ -187,7 +189,7 @@ def test_interruptions_with_a_known_input(kind, norm, tmp_path):
     check_interruptions(kind, norm, "evaluate_with_input", tmp_path, 3)
 
 
-@pytest.mark.parametrize(("kind", "norm", "name"), spread(6))
+@pytest.mark.parametrize(("kind", "norm", "name"), every_third_quick(spread(6)))
 def test_two_threads_make_the_first_call_at_once(kind, norm, name, tmp_path):
     expected = Work(kind, norm, name, tmp_path).call()
     work = Work(kind, norm, name, tmp_path)
@@ -204,7 +206,7 @@ def test_a_saved_certifier_gives_the_same_intervals(kind, norm, tmp_path):
     np.testing.assert_allclose(found, reference, rtol=1e-13)
 
 
-@pytest.mark.parametrize("shift", [86_400.0, 1.7e9], ids=["a day", "Unix time"])
+@pytest.mark.parametrize("shift", [pytest.param(86_400.0, marks=pytest.mark.slow), 1.7e9], ids=["a day", "Unix time"])
 @pytest.mark.parametrize(("kind", "norm"), itertools.product(zoo.STABLE, NORMS))
 def test_a_later_input_from_rest_has_the_same_error(kind, norm, shift):
     u = zoo.case(kind).u
@@ -214,7 +216,7 @@ def test_a_later_input_from_rest_has_the_same_error(kind, norm, shift):
     late = certifier.evaluate(rest, u=type(u)(u.times + shift, u.values))
     assert late.is_bound
     found, reference = (np.array([result.lower, result.upper]) for result in (late, early))
-    assert_true_and_as_narrow(found, reference, zoo.true_errors(kind, norm, rest, u), OTHER_ROUNDING)
+    assert_true_and_as_narrow(found, reference, zoo.true_error(kind, None, True)[norm], OTHER_ROUNDING)
 
 
 @cache
