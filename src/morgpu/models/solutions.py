@@ -37,6 +37,7 @@ class Solutions:
         self._given, self._backend, self._solver = given, backend, solver
         self._all_time, self._growth_rate = time_base(dt), 0.0  # the fastest growth that was found
         self._by_base: Memo[TimeBase, Solvers] = Memo(_KEPT_BASES)
+        self.spoiled = ""  # a fault of the processor, under which some of this may have been computed
 
     @cached
     def _undamped(self) -> "Solvers":

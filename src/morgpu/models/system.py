@@ -14,6 +14,7 @@ from ..backend.linalg import norm
 from ..backend.selection import PAYS_DENSE, PAYS_SPARSE, select
 from ..equations.matrices import as_sparse
 from ..errors import InputError
+from ..proof.assumptions import processor_fault
 from ..structures.choice import check_solver
 from ..structures.form import Form, mapped
 from .solutions import Solutions
@@ -236,7 +237,9 @@ def fingerprint(system: LTISystem) -> np.ndarray:
 
 
 def solutions(system: LTISystem) -> Solutions:
-    """What the system computes once."""
+    """What the system computes once. Every use comes through here, so a wrong mode of the processor is noted."""
+    if fault := processor_fault():
+        system._solutions.spoiled = fault
     return system._solutions
 
 

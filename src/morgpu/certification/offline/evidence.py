@@ -99,7 +99,7 @@ def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None, output_weig
     attempts = _attempts(fom, rom, horizon, WIDE if scale is None else WIDE_FOR_PEAKS)
     best = min(attempts, key=lambda attempt: (bool(attempt.assumption), attempt.width))
     attempts = [attempt for attempt in attempts if attempt.assumption == best.assumption]
-    assumption = best.assumption or arithmetic_fault(best.dynamics.backend)
+    assumption = best.assumption or solutions(fom).spoiled or arithmetic_fault(best.dynamics.backend)
     dynamics, full, training, forced = best.dynamics, best.full, provenance(rom).training, given_parts(rom)[1]
 
     @cache

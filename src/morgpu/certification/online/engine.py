@@ -1,6 +1,7 @@
 """The online step over all the samples."""
 
 import math
+import sys
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..._cache import Memo
 from ...backend import HOST, Array, Backend, backend_of, is_array, to_host
 from ...backend.chunks import for_each_chunk, host_width, is_by_column
 from ...backend.compiled import compiled
+from ...backend.linalg import clip
 from ...backend.selection import PAYS_SAMPLES, select
 from ...errors import InputError
 from ...integration.piecewise import Piecewise, for_samples
@@ -118,7 +120,8 @@ class Engine:
             assert self.output is not None
             output, blocked = self._on(backend, self.output), self._blocked(backend, self.output, request, PRECISION)
             sizes = backend.xp.concat([evaluate_chunk(output, part, blocked).lower for part in parts])
-            limit = limit + request.rtol * sizes
+            with np.errstate(over="ignore"):  # an infinite limit would accept an infinite bound
+                limit = clip(limit + request.rtol * sizes, 0.0, sys.float_info.max)
         return Chunk(X, request.first, forced, limit)
 
     def evaluate(self, X: Any, request: Request) -> dict[str, Array]:
