@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from conftest import ROOT, need
-from oracles import assert_encloses, hammarling_errors, transfer
+from oracles import assert_encloses, exact_errors, hammarling_errors, transfer
 from small_model import A, B, C, X
 from traces import l2_error, peak_error
 
@@ -96,3 +96,44 @@ def test_damaged_foreign_and_newer_certifiers(tmp_path, rng):
         np.savez(path, **(saved | change))
         with pytest.raises(InputError, match=message):
             load_certifier(path)
+
+
+def stiff_chain(B=None):
+    """Damped and undamped, its energy matrices differ."""
+    stretch = np.eye(6) - np.eye(6, k=-1)
+    K = stretch.T @ np.diag([1, 6e8, 3e7, 4e8, 1e7, 2e8]) @ stretch
+    fom = LTISystem.second_order(np.eye(6), 0.1 * np.eye(6) + 1e-8 * K, K, B, np.eye(6)[-1], solver="sparse")
+    return fom, np.c_[np.eye(12), np.kron(np.eye(2), np.linalg.eigh(K)[1])]
+
+
+@pytest.mark.filterwarnings("ignore:the interval is too wide")
+def test_each_map_keeps_its_own_energy_matrix(tmp_path):
+    fom, states = stiff_chain()
+    copy = morgpu.ReducedModel(LTISystem(fom.A.toarray(), None, fom.C), None, np.eye(12))
+    original = Certifier(fom, copy, horizon=3e-5)
+    original.save(tmp_path / "rom.npz")
+    before, after = (c.evaluate(states, rtol=0.1) for c in (original, load_certifier(tmp_path / "rom.npz")))
+    assert after.is_bound and not after.lower.any()
+    assert np.array_equal([before.upper, before.tol], [after.upper, after.tol])
+
+
+@pytest.mark.filterwarnings("ignore:the interval is too wide")
+def test_version_2_files_with_energy_matrices_claim_only_what_is_safe():
+    """The first two hold `stiff_chain` against a copy of itself up to 3e-5, and the third a model of order 2."""
+    fom, states = stiff_chain()
+    with pytest.warns(morgpu.CertificateWarning, match="lacks the energy matrix"):
+        lost = load_certifier(ROOT / "tests/fixtures/certifier-v2-energy-lost.npz")
+    assert not lost.is_bound and lost.rom.order == 12
+    traced = load_certifier(ROOT / "tests/fixtures/certifier-v2-energy-traced.npz").evaluate(states)
+    assert traced.is_bound and not traced.lower.any()
+    shared = load_certifier(ROOT / "tests/fixtures/certifier-v2-energy-shared.npz")
+    assert shared.is_bound
+    assert_encloses(shared.evaluate(states), exact_errors(fom, shared.rom, states, [30.0])[0])
+
+
+def test_a_version_2_file_whose_horizon_was_cut_is_not_proved(tmp_path):
+    saved = dict(np.load(ROOT / "tests/fixtures/certifier-v2-l2.npz"))
+    header = json.loads(str(saved["header"])) | {"dt": 1.0, "horizon": 1e25}
+    np.savez(tmp_path / "rom.npz", **(saved | {"header": json.dumps(header)}))
+    with pytest.warns(morgpu.CertificateWarning, match="another number of steps"):
+        assert not load_certifier(tmp_path / "rom.npz").is_bound
