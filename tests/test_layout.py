@@ -110,6 +110,7 @@ def test_each_lemma_names_code_that_exists():
     lemmas = re.findall(r"\*\*Lemma (\d+)\*\* \(`([\w.]+)`", page)
     assert [int(number) for number, _ in lemmas] == list(range(1, page.count("**Lemma") + 1))
     for _, name in lemmas:
-        file, *members = name.split(".")
-        defined = {node.name for node in nodes(f"morgpu.proof.{file}", ast.FunctionDef, ast.ClassDef)}
+        module = max((m for m in TREES if f"morgpu.proof.{name}.".startswith(f"{m}.")), key=len)
+        members = f"morgpu.proof.{name}".removeprefix(module).split(".")[1:]
+        defined = {node.name for node in nodes(module, ast.FunctionDef, ast.ClassDef)}
         assert set(members) <= defined, name
