@@ -4,46 +4,161 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import traces
 from conftest import need
 from oracles import exact_errors, hard_system
 
 import morgpu
-from morgpu import LTISystem
+from morgpu import LTISystem, PiecewiseConstant, PiecewiseLinear, ReducedModel
+
+flint = need("flint")
+
+from aimed import cases, clock, modes, pairs, report, verdicts  # noqa: E402
+
+QUICK_SEED = 0
+SHAPES = [PiecewiseConstant, PiecewiseLinear]
+
+
+@pytest.fixture(autouse=True)
+def precision():
+    with flint.ctx.workprec(modes.BITS):
+        yield
+
+
+def referee_of(fom, rom, horizon=None, weights=None):
+    return verdicts.Referee(pairs.as_reduced(None, fom, rom, "dense"), modes.Modes(fom), horizon, weights)
+
+
+def alone(fom, horizon=None, weights=None):
+    """Against a reduced model whose output is zero."""
+    silent = LTISystem([[-0.5]], np.zeros((1, fom.inputs)), np.zeros((fom.outputs, 1)), dt=fom.dt)
+    return referee_of(fom, ReducedModel(silent, silent, np.zeros((1, fom.order))), horizon, weights)
+
+
+def true_errors(referee, X, u=None):
+    return [float(referee.true_error(response)) for response in referee.responses(np.array(X), u)]
 
 
 @pytest.fixture
-def aimed():
-    flint = need("flint")
-    import aimed_search
-
-    with flint.ctx.workprec(aimed_search.BITS):
-        yield aimed_search
+def models(rng):
+    A, B, C, E, _ = hard_system("general mass", rng, 5)
+    fom = LTISystem(A, B, C, E=E)
+    return fom, morgpu.reduce(fom, "spa", order=2)
 
 
-def test_no_proved_bound_is_false_and_most_are_proved(aimed):
-    outcomes = list(aimed.search(150))
+def test_no_proved_bound_is_false_and_most_are_proved():
+    outcomes = [o for index in range(len(cases.FAMILIES)) for o in cases.cases_of_model(QUICK_SEED, index)]
     assert [str(o) for o in outcomes if o.verdict in ("wrong", "crash", "undecided")] == []
-    assert sum(o.proved for o in outcomes) >= 0.9 * len(outcomes), aimed.table(outcomes)
-    assert {o.family for o in outcomes} == set(aimed.FAMILIES)
+    assert sum(o.verdict == "right" for o in outcomes) >= 0.9 * len(outcomes), report.table(outcomes)
+    assert {o.family for o in outcomes} == set(cases.FAMILIES)
+    assert {kind for o in outcomes for kind in o.kinds} == set(cases.KINDS)
 
 
 @pytest.mark.parametrize("damping", [0.3, 1e-2, 1e-7])
-def test_the_search_finds_the_peak_of_an_oscillator(aimed, damping):
+def test_the_gain_of_an_oscillator(damping):
     full = LTISystem([[0, 2], [-1, -2 * damping]], [0, 1], [1, 0], E=[[2, 0], [0, 1]])
-    silent = LTISystem([[-1]], [0], [0])
     peak = 1 / (2 * damping * np.sqrt(1 - damping**2))
-    assert 0.9999 * peak <= aimed.peak_gain(aimed.Modes(full), aimed.Modes(silent)) <= peak
+    assert 0.9999 * peak <= alone(full).gain <= peak
+
+
+@pytest.mark.parametrize(
+    ("pole", "dt", "horizon", "weights", "gain"),
+    [
+        (0, None, 3, None, 6 / np.pi),
+        (0, None, 4, [3], 6),
+        (-2, None, None, [1], 0.5),
+        (-0.75, 1, None, None, 4),
+        (1, 1, 3, None, (1 + np.sqrt(5)) / 2),
+        (2, 1, 3, [1], np.sqrt(5)),
+    ],
+)
+def test_gains_in_closed_form(pole, dt, horizon, weights, gain):
+    found = alone(LTISystem([[pole]], [1], [1], dt=dt), horizon, weights).gain
+    assert 0.999 * gain <= found <= gain * (1 + 1e-15)
 
 
 @pytest.mark.parametrize("horizon", [None, 0.7])
-def test_the_search_agrees_with_mpmath_and_notices_a_false_certificate(aimed, rng, horizon):
-    A, B, C, E, _ = hard_system("general mass", rng, 5)
-    fom, X = LTISystem(A, B, C, E=E), np.c_[rng.standard_normal((5, 2)), np.zeros(5)]
+def test_free_errors_agree_with_mpmath(models, rng, horizon):
+    X = rng.standard_normal((5, 2))
+    found = true_errors(referee_of(*models, horizon), X)
+    np.testing.assert_allclose(found, exact_errors(*models, X, [horizon])[0], 1e-14)
+
+
+@pytest.mark.parametrize("horizon", [None, 0.7])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_known_inputs_and_peaks_agree_with_mpmath(models, rng, shape, horizon):
+    fom, rom = models
+    X = rng.standard_normal((5, 1))
+    u = shape([0.1, 0.25, 0.5, 1], rng.standard_normal((4, fom.inputs)) * [[1], [1], [1], [0]])
+    weights = rng.uniform(1, 2, fom.outputs)
+    norm = traces.l2_error(fom, rom, X[:, 0], u, horizon)
+    peak = traces.peak_error(fom, rom, X[:, 0], u, horizon, weights)
+    np.testing.assert_allclose(true_errors(referee_of(fom, rom, horizon), X, u), norm, 1e-12)
+    np.testing.assert_allclose(true_errors(referee_of(fom, rom, horizon, weights), X, u), peak, 1e-8)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_discrete_errors_agree_with_the_recursion(rng, shape):
+    A = np.triu(rng.standard_normal((4, 4)), 1) + np.diag([1, -1.1, 0, 0.5])
+    fom = LTISystem(A, np.ones(4), rng.standard_normal(4), [[2]], dt=0.25)
+    u = shape([0.3, 1, 2.6], [1, -2, 3])
+    t = 0.25 * np.arange(16)
+    steps = np.interp(t, u.times, u.values[:, 0], left=0)
+    if shape is PiecewiseConstant:
+        steps = np.r_[0, u.values[:, 0]][np.searchsorted(u.times, t, side="right")]
+    X = rng.standard_normal((4, 1))
+    x = X[:, 0]
+    y = []
+    for value in steps:
+        y.append(fom.C[0] @ x + 2 * value)
+        x = A @ x + value
+    np.testing.assert_allclose(true_errors(alone(fom, 4), X, u), np.linalg.norm(y), 1e-12)
+    np.testing.assert_allclose(true_errors(alone(fom, 4, [1]), X, u), np.abs(y).max(), 1e-12)
+
+
+def test_a_ramp_on_an_integrator():
+    referee = alone(LTISystem([[0]], [1], [1]), horizon=2)
+    np.testing.assert_allclose(true_errors(referee, [[0]], PiecewiseLinear([0, 4], [0, 8])), np.sqrt(32 / 5), 1e-15)
+
+
+def test_a_singular_e_agrees_with_elimination_by_hand():
+    singular = LTISystem([[-3, 1], [2, -2]], [1, 4], [1, 1], E=[[1, 0], [0, 0]])
+    eliminated = LTISystem([[-2]], [3], [2], [[2]])
+    u = PiecewiseLinear([0, 1, 2], [1, -1, 0])
+    assert true_errors(alone(singular), [[1], [7]], u) == true_errors(alone(eliminated), [[1]], u)
+
+
+def test_a_jump_at_the_horizon_counts_for_the_peak():
+    referee = alone(LTISystem([[-1]], [0], [0], [[1]]), 10, [1])
+    assert true_errors(referee, [[0]], PiecewiseConstant([0, 10], [1, 100])) == [100]
+
+
+@pytest.mark.parametrize(
+    ("t", "dt", "steps"),
+    [(0.1 * 3, 0.1, 3), (3 + 1e-9, 1, 4), (1e-300, 1, 1), (1.7e9 + 2**-10, 2**-7, 128 * 1_700_000_000 + 1)],
+)
+def test_the_steps_before_a_time(t, dt, steps):
+    assert clock.duration(t, dt) == steps
+
+
+@pytest.mark.parametrize("norm", ["l2", "peak"])
+@pytest.mark.parametrize("horizon", [None, 0.7])
+def test_a_falsified_certificate_is_noticed(models, rng, horizon, norm):
+    fom = models[0]
     rom = morgpu.reduce(fom, "bt", order=2)
-    full, pair = aimed.Modes(fom), aimed.as_reduced(rng, fom, rom, "dense")
-    squares = aimed.squared_errors(full, aimed.Modes(rom.free), rom.state_map, X, horizon)
-    np.testing.assert_allclose(np.sqrt([float(s) for s in squares]), exact_errors(fom, rom, X, [horizon])[0], 1e-14)
-    result = morgpu.Certifier(fom, rom, horizon=horizon).evaluate(X, input_norm=float(horizon is None))
-    assert not aimed.judge(pair, full, result, X, horizon)[0]
-    assert aimed.judge(pair, full, replace(result, upper=result.lower), X, horizon)[0]
-    assert horizon or aimed.judge(pair, full, replace(result, total=result.total / 10), X, horizon)[0]
+    X = np.c_[rng.standard_normal((5, 2)), np.zeros(5)]
+    referee = referee_of(fom, rom, horizon, np.ones(fom.outputs) if norm == "peak" else None)
+    certifier = morgpu.Certifier(fom, rom, horizon=horizon, norm=norm)
+    for u in (None, PiecewiseConstant([0.1, 0.5], np.ones((1, fom.inputs)))):
+        result = certifier.evaluate(X, u=u)
+        assert not referee.interval_faults(result, X, u)
+        assert referee.interval_faults(replace(result, upper=result.lower), X, u)
+        assert referee.interval_faults(replace(result, lower=result.upper), X, u)
+    result = certifier.evaluate(X, input_norm=1.0)
+    assert not referee.total_faults(result, 1.0)[0]
+    assert referee.total_faults(replace(result, total=result.total / 100), 1.0)[0]
+
+
+def test_a_case_that_takes_too_long_is_counted_and_ends_its_model():
+    outcomes = cases.cases_of_model(QUICK_SEED, 0, seconds=1e-3)
+    assert [o.verdict for o in outcomes] == ["slow"]
