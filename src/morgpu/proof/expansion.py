@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from ..backend import EPS, HOST, Array, backend_of, to_host
-from ..backend.linalg import norm, svd
+from ..backend.linalg import column_norms, norm, svd
 from ..backend.threads import run_all
 from ..equations.hammarling import ModalExpansion
 from ..equations.rows import Factor
@@ -16,7 +18,7 @@ from .allowance import Allowance
 from .basis import Basis, DenseBasis, output_normal, split_product
 from .decay import Decay
 from .energy_norm import EnergyAllowance
-from .rounding import Ball, accurate_sum, magnitude_norm
+from .rounding import SAFETY, Ball, accurate_sum, magnitude_norm
 
 SomeBasis = TypeVar("SomeBasis", bound=Basis, covariant=True)
 _NEGLIGIBLE = 1e-11  # an allowance below this share of ‖W‖ is not worth sharpening
@@ -39,6 +41,7 @@ class Expansion(Generic[SomeBasis]):
     factor_error: float = 0.0
     accuracy: float = 0.0
     energy: EnergyAllowance | None = None  # for the first part of T, where that is not in `allowance`
+    factor_radius: Array | None = None  # if `factor_error` is known entry by entry
 
     @cached_property
     def allowance(self) -> Allowance:
@@ -47,6 +50,17 @@ class Expansion(Generic[SomeBasis]):
         if self.state_residual is None:
             return allowance
         return allowance + forcing_allowance(self.decay, self.state_residual, norm(self.factor.rows))
+
+    def on_columns(self, B: Ball) -> np.ndarray:
+        """A bound on the allowance with `energy` at each column of B, on the host."""
+        if self.factor_radius is None:
+            allowances = self.allowance.on_columns(B)
+        else:  # a column may be large only where the factor is small
+            from_factor = SAFETY * to_host(column_norms(self.factor_radius @ B.magnitude()))
+            allowances = replace(self, factor_error=0.0).allowance.on_columns(B) + from_factor
+        if self.energy is not None:
+            allowances = allowances + to_host(self.energy.values(B.mid) + self.energy.worst * column_norms(B.radii()))
+        return allowances
 
     @property
     def state_error(self) -> float:

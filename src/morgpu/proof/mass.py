@@ -41,8 +41,8 @@ def solve_with_error(mass: DenseMass | None, B: Ball, radius: Array | None = Non
     return B if mass is None or B.mid.shape[1] == 0 else enclose_solution(mass, B, mass.solve(B.mid), radius)
 
 
-def extended_solution(mass: DenseMass, B: Ball, X: Array, radius: Array | None) -> Extended:
+def extended_solution(mass: DenseMass, B: Extended, X: Array, radius: Array | None) -> Extended:
     """E⁻¹B as X and an enclosure of its error."""
     product = Extended.of(mass.scaled) @ Extended.of(X * mass.columns)
-    residual = (Extended.of(B) - product.scaled(mass.rows)).ball().widened(None if radius is None else radius @ abs(X))
+    residual = (B - product.scaled(mass.rows)).ball().widened(None if radius is None else radius @ abs(X))
     return Extended(X, solve_with_error(mass, residual, radius))

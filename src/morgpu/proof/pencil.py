@@ -40,6 +40,7 @@ class Pencil:
     energies: tuple[Energy, ...] = ()
     has_constraints: bool = False
     start: SparseBall | None = None  # where it is known: E ξ(0) = start x0
+    remainder: Matrix | None = None  # holds the exact A less its midpoint, where more is known than its radius
 
     @staticmethod
     def of(A: Any, E: Any | None) -> "Pencil":
@@ -60,17 +61,26 @@ class Pencil:
     def dense(self, backend: Backend) -> tuple[Ball, Ball | None]:
         return dense_ball(self.A, backend), None if self.E is None else dense_ball(self.E, backend)
 
-    def combination(self, factor: float) -> Matrix:
-        """A + factor E. The radius is the rounding that took place, so untouched entries stay exact."""
+    def _sum(self, factor: float) -> tuple[Any, Matrix]:
+        """The rounded A + factor E, and a ball that holds what the exact one has more."""
         is_exact = self.E is None or abs(factor) == 1
         if isinstance(self.A, SparseBall):
             mass = self.sparse()[1]
-            return self.A + (mass.scaled(factor) if is_exact else mass.times(factor))
+            term = mass.scaled(factor) if is_exact else mass.times(factor)
+            mid, carry = two_sum(self.A.mid, term.mid)
+            return mid, SparseBall(carry, self.A.radius + term.radius)
         backend = backend_of(self.A.mid)
-        term = self.dense(backend)[1] or Ball(backend.eye(self.order))
-        term = term.scaled(factor) if is_exact else term.times(factor)
-        mid, carry = two_sum(self.A.mid, term.mid)
-        return Ball(mid, abs(carry)).widened(self.A.radius).widened(term.radius)
+        dense_mass = self.dense(backend)[1] or Ball(backend.eye(self.order))
+        dense_term = dense_mass.scaled(factor) if is_exact else dense_mass.times(factor)
+        mid, carry = two_sum(self.A.mid, dense_term.mid)
+        return mid, Ball(carry).widened(self.A.radius).widened(dense_term.radius)
+
+    def combination(self, factor: float) -> Matrix:
+        """A + factor E. The radius is the rounding that took place, so untouched entries stay exact."""
+        mid, remainder = self._sum(factor)
+        return type(remainder)(mid, remainder.magnitude())
 
     def shifted(self, rate: float) -> "Pencil":
-        return replace(self, A=self.combination(-rate))
+        """With A − rate E. A small rate is lost in the rounding of large entries, so the remainder is kept too."""
+        mid, remainder = self._sum(-rate)
+        return replace(self, A=type(remainder)(mid, remainder.magnitude()), remainder=remainder)

@@ -34,7 +34,9 @@ def refine_expansion(first: Expansion[DenseBasis], A: Extended, C: Ball, sign: L
     output_residual = (output - Extended.of(joint.G.mid) @ W).ball().norm()
     state_residual = (W @ A - joint.exact_S @ W).ball().magnitude()
     factor = Factor(W.high, is_ordered=first.factor.is_ordered)
-    return Expansion(joint, factor, first.decay, output_residual, state_residual, W.low.norm())
+    return Expansion(
+        joint, factor, first.decay, output_residual, state_residual, W.low.norm(), factor_radius=W.low.magnitude()
+    )
 
 
 def _correction(S: Array, A: Array, residual: Array, sign: LyapunovSolver) -> Array | None:

@@ -22,7 +22,7 @@ from ..proof.decay import DenseDecay
 from ..proof.expansion import Expansion, expand_dense, expand_modal
 from ..proof.extended import Extended
 from ..proof.mass import enclose_solution, extended_solution, solve_with_error
-from ..proof.pencil import Pencil
+from ..proof.pencil import Pencil, dense_ball
 from ..proof.refinement import refine_expansion
 from ..proof.rounding import Ball
 from .protocol import Output, Times
@@ -31,6 +31,7 @@ from .protocol import Output, Times
 class DenseStructure(DensePencil):
     def __init__(self, pencil: Pencil, name: str, backend: Backend, *, is_scaled: bool = True) -> None:
         self._given, E = pencil.dense(backend)
+        self._remainder = pencil.remainder
         self._mass_radius: Array | None = None if E is None else E.radius
         mass = None if E is None else E.mid
         super().__init__(self._given.mid, mass, name, None if is_scaled else backend.zeros(pencil.order) + 1.0)
@@ -45,9 +46,11 @@ class DenseStructure(DensePencil):
 
     def extended(self) -> Extended:
         """The exact E⁻¹A, to twice the digits."""
-        if self.mass is None:
-            return Extended.of(self.enclosure)
-        solved = extended_solution(self.mass, self._given, self._unscaled(), self._mass_radius)
+        solved = Extended.of(self._given)
+        if self._remainder is not None:
+            solved = Extended(self._given.mid, dense_ball(self._remainder, self.backend))
+        if self.mass is not None:
+            solved = extended_solution(self.mass, solved, self._unscaled(), self._mass_radius)
         return solved if self.weights is None else solved.scaled(self.weights[:, None] / self.weights)
 
     def _unscaled(self) -> Array:

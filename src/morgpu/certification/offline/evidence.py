@@ -32,7 +32,17 @@ from ...proof.forced import ForcedBound
 from ...structures.time_base import time_base, users_poles
 from .alpha import alpha_by_impulse, verify_alpha
 from .given import as_given
-from .sharpening import WIDE, WIDE_FOR_INPUTS, WIDE_FOR_PEAKS, WORTH_SHARPENING, narrowest, probe_states, width
+from .sharpening import (
+    SMALL,
+    WIDE,
+    WIDE_FOR_INPUTS,
+    WIDE_FOR_INPUTS_IF_SMALL,
+    WIDE_FOR_PEAKS,
+    WORTH_SHARPENING,
+    narrowest,
+    probe_states,
+    width,
+)
 from .traces import Traced, Tracer, exact_units, reduced_in_units
 
 NO_DECAY_PROOF = (
@@ -131,7 +141,8 @@ def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None, output_weig
     def error_trace() -> Traced:
         """A long input multiplies its allowance, so a small model gets its sharpest expansion."""
         found = [tracer.error(rom, best.whole)]
-        if fom.order <= WORTH_SHARPENING and found[0].input_share > WIDE_FOR_INPUTS:
+        enough = WIDE_FOR_INPUTS_IF_SMALL if fom.order <= SMALL else WIDE_FOR_INPUTS
+        if fom.order <= WORTH_SHARPENING and found[0].input_share > enough:
             other = _attempt(best.solvers, rom, horizon, 0.0)
             if other.full is not full and other.assumption == best.assumption:
                 sharper = Tracer(other.dynamics, other.full, lambda r: enclose(r, other.dynamics), scale)

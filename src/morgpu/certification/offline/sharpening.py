@@ -19,7 +19,9 @@ from ...proof.expansion import Expansion
 T = TypeVar("T")
 WIDE = 3e-3  # an allowance above this share of the error is worth a sharper expansion
 WIDE_FOR_PEAKS = 1e-4  # a stiff model's peak gets a larger share of it
-WIDE_FOR_INPUTS = 1e-5
+WIDE_FOR_INPUTS = 1e-5  # a record of n samples multiplies the share by about √n
+WIDE_FOR_INPUTS_IF_SMALL = 1e-8  # where every expansion takes under a second
+SMALL = 200  # states
 WORTH_SHARPENING = 2500  # states, for the sake of inputs
 _NEGLIGIBLE = 1e-7  # of the output: an error below it counts as this much
 _LARGE, _NEGLIGIBLE_IF_LARGE = 10_000, 1e-5  # states; then a second expansion takes many seconds

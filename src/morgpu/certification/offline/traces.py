@@ -25,7 +25,7 @@ from ...proof.expansion import Expansion
 from ...proof.extended import Extended
 from ...proof.forced import StateSpace
 from ...proof.rounding import Ball, block
-from ...proof.time.trace import Trace, full_inputs, in_own_units, joint_pair, less_reduced, steepness
+from ...proof.time.trace import Trace, in_own_units, joint_pair, less_reduced, steepness
 from .given import as_given
 from .input_units import in_input_units, input_units
 
@@ -130,7 +130,9 @@ class Tracer:
         if reduced_D is not None:
             D = D - reduced_D
         units = input_units([B] if reduced is None else [B, reduced.B], D)
-        F, allowances = full_inputs(self.full, in_input_units(B, units))
+        B = in_input_units(B, units)
+        F = self.full.coefficients(B)
+        allowances = self.full.on_columns(B)
         if comparison and reduced:
             F, allowances = less_reduced(F, allowances, comparison, in_input_units(reduced.B, units))
         D = in_input_units(D, units) if largest(D.magnitude()) else D

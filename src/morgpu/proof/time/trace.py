@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._cache import cached
-from ...backend import to_host
 from ...backend.linalg import column_norms, norm, row_norms
 from ..basis import Basis, DenseBasis
 from ..comparison import Comparison
@@ -144,14 +143,6 @@ def joint_pair(basis: Basis, second: DenseBasis) -> tuple[Extended, Ball]:
     coupling = Extended.of(basis.G.T) @ Extended.of(second.G)
     joint = extended_block([[S, coupling], [Extended.of(np.zeros(coupling.high.T.shape)), second.exact_S]])
     return joint, block([[basis.G, -second.G]])
-
-
-def full_inputs(full: Expansion, B: Ball) -> tuple[Ball, np.ndarray]:
-    """W B, and the allowance at each column of B."""
-    allowances = full.allowance.on_columns(B)
-    if full.energy is not None:
-        allowances = allowances + to_host(full.energy.values(B.mid) + full.energy.worst * column_norms(B.radii()))
-    return full.coefficients(B), allowances
 
 
 def less_reduced(F: Ball, allowances: np.ndarray, reduced: Comparison, B: Ball) -> tuple[Ball, np.ndarray]:
