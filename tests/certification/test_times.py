@@ -93,6 +93,51 @@ def test_the_instant_of_the_horizon_counts_as_in_a_simulation(u, peak):
     assert_encloses(Certifier(fom, rom, norm="peak", horizon=10).evaluate([0, 0], u=u), simulated, width=0.005)
 
 
+def test_an_input_that_ends_at_the_horizon_shows_what_its_feedthrough_hid():
+    fom = LTISystem(np.diag([-1.0, -2]), [1, 4], [1, 1], [[-1]])
+    part = LTISystem([[-1]], [1], [1])
+    certifier = Certifier(fom, ReducedModel(part, part, [[1, 0]]), norm="peak", horizon=5)
+    assert_encloses(certifier.evaluate([0, 0], u=PiecewiseConstant([0, 5], [1])), -2 * np.expm1(-10), width=0.005)
+
+
+@pytest.mark.parametrize("horizon", [1e-5, 1e3])
+def test_the_peak_of_a_bare_integrator_under_a_ramp(horizon):
+    silent = LTISystem([[-1]], [0], [0])
+    certifier = Certifier(LTISystem([[0]], [1], [1]), ReducedModel(silent, silent, [[0]]), norm="peak", horizon=horizon)
+    assert_encloses(certifier.evaluate([0], u=PiecewiseLinear([0, horizon], [0, 1])), horizon / 2, width=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the interval is too wide")
+def test_a_discrete_peak_ends_though_a_slow_mode_rings_until_a_late_input():
+    fom = LTISystem(np.diag([0.5, 1 - 1e-10]), [1, 1], [1, 1], dt=1)
+    certifier = Certifier(fom, last_state_dropped(fom), norm="peak")
+    assert_encloses(certifier.evaluate([0, 2], u=PiecewiseConstant([1e11, 1e11 + 1], [1])), 2.0)
+
+
+@pytest.mark.parametrize("norm", NORMS)
+def test_a_tolerance_that_overflows_accepts_no_infinite_bound(norm):
+    fom = LTISystem(np.diag([-1.0, -2]), [1, 1e10], [1, 1])
+    certifier = Certifier(fom, last_state_dropped(fom), norm=norm)
+    assert not certifier.evaluate([1e300, 0], input_norm=1e305, rtol=1e20).accepted
+
+
+@pytest.mark.parametrize("size", [1e-170, 1e170])
+@pytest.mark.parametrize("dt", [None, 1.0])
+def test_the_norm_of_an_input_neither_vanishes_nor_overflows(size, dt):
+    u = PiecewiseConstant([UNIX if dt is None else 0, (UNIX if dt is None else 0) + 4], [size])
+    assert morgpu.input_norm(u, [0, u.times[-1]], dt=dt) / size == pytest.approx(2)
+
+
+def test_a_grid_that_ends_just_before_a_step_reaches_it():
+    fom = LTISystem([[0.5]], [1], [1], [[1]], dt=1)
+    u = PiecewiseConstant([3], [1])
+    t = [0, 3 - 2e-7, 3 - 1e-7]
+    run = morgpu.simulate(fom, t, u=u)
+    assert run.y.ravel().tolist() == [0, 1, 1]
+    assert run.input_norm == morgpu.input_norm(u, t, dt=1) == 1
+
+
 def test_an_input_that_was_changed_to_nan_is_refused():
     u = PiecewiseConstant([0, 1], [1])
     u.values[0] = np.nan

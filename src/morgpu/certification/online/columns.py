@@ -63,7 +63,7 @@ def _with_one_last_rest(inputs: Pieces, is_endless: bool) -> Pieces:
     """All pieces after the last with an input, as one."""
     count = int(np.flatnonzero(inputs.is_driven()).max(initial=-1)) + 1
     rest: Length = math.inf if is_endless else sum(inputs.lengths[count:], Fraction(0))
-    rests = [rest] if rest else []
+    rests = [rest] if is_endless or count < len(inputs.lengths) else []  # even an instant: the input may jump there
     padding = ((0, len(rests)), (0, 0), (0, 0))
     values, rises = (np.pad(M[:count], padding) for M in (inputs.values, inputs.rises))
     return Pieces([*inputs.lengths[:count], *rests], values, rises, inputs.factors)
@@ -77,7 +77,7 @@ def columns(start: np.ndarray, samples: Scaled) -> Columns:
     numbers = np.stack([inputs.values, inputs.rises])
     is_used = np.asarray(numbers.any(axis=3))
     input_columns = 1 if is_shared else int(is_used.sum())
-    if rows + input_columns > min(count / 2, _MOST_COLUMNS):
+    if not 0 < rows + input_columns <= min(count / 2, _MOST_COLUMNS):
         return Columns(start @ samples.Y, inputs, Mixture())
 
     if is_shared:

@@ -120,8 +120,7 @@ class Engine:
             assert self.output is not None
             output, blocked = self._on(backend, self.output), self._blocked(backend, self.output, request, PRECISION)
             sizes = backend.xp.concat([evaluate_chunk(output, part, blocked).lower for part in parts])
-            with np.errstate(over="ignore"):  # an infinite limit would accept an infinite bound
-                limit = clip(limit + request.rtol * sizes, 0.0, sys.float_info.max)
+            limit = with_relative(limit, request.rtol, sizes)
         return Chunk(X, request.first, forced, limit)
 
     def evaluate(self, X: Any, request: Request) -> dict[str, Array]:
@@ -208,6 +207,12 @@ class Engine:
         """A copy on the host with nothing cached, for other processes."""
         output, ceiling = (e and e.to(HOST) for e in (self.output if with_output else None, self.ceiling))
         return Engine(self.error.to(HOST), output, ceiling)
+
+
+def with_relative(tol: Any, rtol: float, sizes: Array) -> Array:
+    """tol + rtol sizes. It stays finite, or it would accept an infinite bound."""
+    with np.errstate(over="ignore"):
+        return clip(tol + rtol * sizes, 0.0, sys.float_info.max)
 
 
 def _with_loops(stage: Stage | None) -> Stage | None:

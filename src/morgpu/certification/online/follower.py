@@ -30,7 +30,7 @@ _PILOT = 16  # samples that show whether most need all rows
 _WORTH_A_PILOT = 32 * _PILOT
 _GATHERED = 1 << 25  # entries of the samples that are copied at once
 _MOST_STEPS = 10**8  # at which a discrete peak is sought: they take about a minute
-_LONGEST = 10**35  # of an input, in shortest rungs: beyond this their errors add up to the response itself
+_LONGEST = 10**32  # of an input, in shortest rungs: by then their errors have added up to the response itself
 Found = dict[str, np.ndarray]
 
 

@@ -81,7 +81,8 @@ class PeakSearch:
         """From the first states w, through all pieces. Only a last piece without input may last for ever."""
         lengths = self._inputs.lengths
         last = len(lengths) - 1
-        finite = [Fraction(length) for length in (lengths if self._is_driven[last] else lengths[:last])]
+        ends_free = lengths[last] > 0 and not self._is_driven[last]
+        finite = [Fraction(length) for length in (lengths[:last] if ends_free else lengths)]
         route = Route(self._ladder, finite, w.shape[1])
         states = States.exact(w)
         for first in range(0, len(finite), self._batch):
@@ -93,7 +94,7 @@ class PeakSearch:
             for level, starts in by_level.items():
                 offsets = [Fraction(0)] * len(starts)
                 self._cover(_Intervals(level, list(starts), offsets, _together(list(starts.values()))))
-        if not self._is_driven[last]:
+        if ends_free:
             self._coast(last, states)
 
     def _coast(self, piece: int, states: States) -> None:
@@ -104,8 +105,7 @@ class PeakSearch:
         count = 1
         while offset < length:
             ceiling = free_ceiling(self._trace, states, length - offset, 1, self._mixture, is_sharp=True)
-            is_hopeless = level > _HIGHEST_LEVEL or self._examined > _MOST_HALVINGS * self._patience
-            if is_hopeless or self._is_low(ceiling).all():
+            if level > _HIGHEST_LEVEL or self._will_do(ceiling).all():
                 self._admit(ceiling.bound, np.ones(ceiling.bound.shape, dtype=bool))
                 return
             if length < math.inf:
@@ -181,11 +181,14 @@ class PeakSearch:
         if not is_free.any():
             return np.zeros((len(intervals), len(self.upper)), dtype=bool)
         ceiling = free_ceiling(self._trace, intervals.states, start.length, len(intervals), self._mixture)
-        is_settled = self._is_low(ceiling) & is_free[:, None]
+        is_settled = self._will_do(ceiling) & is_free[:, None]
         self._admit(ceiling.bound, is_settled)
         return np.asarray(is_settled)
 
-    def _is_low(self, ceiling: Ceiling) -> np.ndarray:
+    def _will_do(self, ceiling: Ceiling) -> np.ndarray:
+        """Where a ceiling adds next to nothing to the interval; or everywhere, once patience has run out."""
+        if self._examined > _MOST_HALVINGS * self._patience:
+            return np.ones(ceiling.bound.shape, dtype=bool)
         return np.asarray(ceiling.bound <= np.maximum(self.upper, self.lower + self._harmless + 2 * ceiling.drift))
 
     def _admit(self, bounds: np.ndarray, where: np.ndarray) -> None:

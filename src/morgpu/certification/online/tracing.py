@@ -7,7 +7,7 @@ import numpy as np
 
 from ...backend import Array, Backend, is_array
 from ...integration.piecewise import Piecewise
-from .engine import Request
+from .engine import Request, with_relative
 from .follower import Follower
 
 _BLOCK = 16_384  # samples that are followed together
@@ -48,7 +48,7 @@ class TraceEngine:
             found["tol"] = np.asarray(0.0 if part.tol is None else part.tol)
             if part.rtol is not None:
                 assert self.output is not None
-                found["tol"] = found["tol"] + part.rtol * self.output.bounds(block, part, backend)["lower"]
+                found["tol"] = with_relative(found["tol"], part.rtol, self.output.bounds(block, part, backend)["lower"])
             found["total"] = found["upper"] + part.forced
             found["accepted"] = found["total"] <= found["tol"]
             for name, target in results.items():

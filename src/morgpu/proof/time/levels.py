@@ -94,7 +94,8 @@ def _continuous(trace: Trace, for_peaks: bool) -> Ground:
     """Undoing the damping adds its rate to S. The step is a power of two, so scaling by it is exact."""
     identity = np.eye(trace.order)
     S = trace.S + Extended.of(trace.rate * identity)
-    step = math.ldexp(FIRST_STEP, -math.frexp(SAFETY * S.ball().norm())[1])
+    speed = SAFETY * S.ball().norm() + trace.rate  # so that the bound on the growth over a step is near 1 too
+    step = math.ldexp(FIRST_STEP, -math.frexp(speed)[1])
     Sh = S.scaled(step)
     Fh = trace.F * step
     scale = trace.scale[:, None]
