@@ -1,10 +1,11 @@
 """An input as a piecewise polynomial."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
+
+from ..backend.linalg import norm
 
 
 @dataclass(frozen=True)
@@ -23,9 +24,12 @@ class Signal:
 
     def at(self, times: np.ndarray, derivative: int = 0) -> np.ndarray:
         piece = self.piece(times)
-        offset, result = (times - self.starts[piece])[:, None], self.derivatives[piece, -1]
+        return self._on_pieces(piece, times - self.starts[piece], derivative)
+
+    def _on_pieces(self, pieces: np.ndarray | slice, offsets: np.ndarray, derivative: int = 0) -> np.ndarray:
+        result = self.derivatives[pieces, -1]
         for j in range(self.degree - 1, derivative - 1, -1):
-            result = self.derivatives[piece, j] + result * offset / (j - derivative + 1)
+            result = self.derivatives[pieces, j] + result * offsets[:, None] / (j - derivative + 1)
         return np.asarray(result)
 
     def window(self, start: float, stop: float) -> "Signal":
@@ -35,7 +39,11 @@ class Signal:
         return Signal(np.append(0.0, self.starts[inside] - start), np.concatenate([first, self.derivatives[inside]]))
 
     def norm(self, stop: float) -> float:
+        """In L2, by Gauss's rule, which is exact for these polynomials."""
         nodes, weights = legendre.leggauss(self.degree + 1)
         widths = np.diff(np.append(self.starts, stop))
-        values = (self.at(self.starts + widths * (x + 1) / 2) for x in nodes)
-        return math.sqrt(sum(w / 2 * widths @ (v**2).sum(axis=1) for w, v in zip(weights, values, strict=True)))
+        weighted = [
+            np.sqrt(weight / 2 * widths)[:, None] * self._on_pieces(slice(None), widths * (node + 1) / 2)
+            for node, weight in zip(nodes, weights, strict=True)
+        ]
+        return norm(np.concatenate(weighted))

@@ -12,6 +12,7 @@ _ROUNDING = Fraction(1, 2**51)  # of the time: four roundings, enough for start 
 _SUMMED = Fraction(1, 10**12)  # of the time, for one that was summed up step by step;
 _MOST_SUMMED = Fraction(1, 10**6)  # but of a step, never more than this
 _COARSEST = Fraction(1, 10)  # of a step: with more rounding, a time does not say which step it means
+OFF_GRID = Fraction(1, 10**6)  # of a step: a time of a simulation's grid that is nearer to a step stands for it
 _MOST_STEPS = 10**300  # counts of steps also enter bounds, as floats
 
 
@@ -28,6 +29,11 @@ def position(time: float, dt: float) -> Fraction:
 def steps_before(time: float, dt: float) -> int:
     """How many k ≥ 0 have k dt < time."""
     return math.ceil(position(time, dt))
+
+
+def steps_on_grid(last: float, dt: float) -> int:
+    """How many steps a grid of times reaches. Its last time is read more leniently, as all of a simulation's are."""
+    return math.floor(position(last, dt) + OFF_GRID) + 1
 
 
 def knot_position(time: float, dt: float) -> Fraction:

@@ -1,6 +1,5 @@
 """Time grids and inputs. Every kind of input becomes a piecewise polynomial, which is integrated exactly."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -23,7 +22,7 @@ from ..integration.piecewise import (
     time_grid,
 )
 from ..integration.signal import Signal
-from ..integration.steps import position
+from ..integration.steps import steps_on_grid
 from ..integration.timeline import values_at_steps
 
 _DEGREE = 7
@@ -47,12 +46,12 @@ def input_norm(u: Any, t: Any, *, dt: float | None = None) -> Any:
         return np.array([input_norm(for_samples(u, j), grid, dt=dt) for j in range(count)])
     if dt is None:
         return as_signal(u, grid, None).norm(grid[-1])
-    count = math.floor(position(grid[-1], dt)) + 1
-    return norm(as_steps(u, grid, None, dt, count).derivatives)
+    return norm(as_steps(u, grid, None, dt).derivatives)
 
 
-def as_steps(u: Any, t: np.ndarray, inputs: int | None, dt: float, count: int) -> Signal:
-    """The values of `u` at the first `count` steps, each held for a step."""
+def as_steps(u: Any, t: np.ndarray, inputs: int | None, dt: float) -> Signal:
+    """The values of `u` at 0, dt, 2 dt, … up to t[-1], each held for a step."""
+    count = steps_on_grid(t[-1], dt)
     require_memory(32.0 * count * (inputs or 1), f"an input of {count:,} steps", "shorten the time grid")
     times = dt * np.arange(count)
     if callable(u):

@@ -1,6 +1,5 @@
 """The output of a model as a function of time: which integrator runs on what."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,6 @@ from ..backend import Array, Backend, backend_of, is_array
 from ..errors import InputError
 from ..integration.recurrence import Recurrence
 from ..integration.signal import Signal
-from ..integration.steps import position
 from ..models import LTISystem, ReducedModel
 from ..models.dynamics import Dynamics
 from ..models.system import home, solutions
@@ -62,7 +60,7 @@ def scenario(model: Model, t: np.ndarray, x0: Any, u: Any) -> Scenario:
         if free.dt is None:
             signal = as_signal(u, t, forced.inputs)
         else:
-            signal = as_steps(u, t, forced.inputs, free.dt, math.floor(position(t[-1], free.dt)) + 1)
+            signal = as_steps(u, t, forced.inputs, free.dt)
     return Scenario(t, states, signal, backend, results, free.dt)
 
 

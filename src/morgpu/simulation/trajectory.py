@@ -8,12 +8,13 @@ import numpy as np
 from .. import plots
 from ..backend import Array, backend_of
 from ..backend.arrays import on_own_device
+from ..backend.linalg import norm
 from ..backend.memory import require_memory
 from ..errors import InputError
 from ..integration.piecewise import Piecewise, for_samples, sample_count, time_grid
+from ..integration.steps import OFF_GRID
 from .response import Model, outputs, parts, require_finite, scenario
 
-_OFF_STEP = 1e-6  # of a step: a time of the grid that is nearer to a step stands for it
 _MOST_STEPS = 1e12  # they would take months, and their count would round
 
 
@@ -49,8 +50,9 @@ def simulate(model: Model, t: Any, *, x0: Any = None, u: Any = None) -> Trajecto
     if (count := sample_count(u)) is not None:
         return _with_own_inputs(model, t, x0, u, count)
     grid = time_grid(t)
-    dt = parts(model)[0].dt
-    case = scenario(model, grid if dt is None else _on_steps(grid, dt), x0, u)
+    if (dt := parts(model)[0].dt) is not None:
+        _check_on_steps(grid, dt)
+    case = scenario(model, grid, x0, u)
     shape = (len(case.t), parts(model)[0].outputs, case.samples)
     advice = "use fewer times or samples in one call, or cumulated_error, which stores no outputs"
     require_memory(9.0 * shape[0] * shape[1] * shape[2], f"an output of shape {shape}", advice, case.backend)
@@ -58,22 +60,18 @@ def simulate(model: Model, t: Any, *, x0: Any = None, u: Any = None) -> Trajecto
     y = free(case.t)
     if case.signal is not None:
         y += forced(case.t)
-    norm = 0.0
+    size = 0.0
     if case.signal is not None:
-        norm = float(np.linalg.norm(case.signal.derivatives)) if case.dt else case.signal.norm(case.t[-1])
-    return Trajectory(case.home.asarray(grid), case.home.asarray(require_finite(y)), norm)
+        size = norm(case.signal.derivatives) if case.dt else case.signal.norm(case.t[-1])
+    return Trajectory(case.home.asarray(grid), case.home.asarray(require_finite(y)), size)
 
 
-def _on_steps(grid: np.ndarray, dt: float) -> np.ndarray:
-    """The multiples of `dt` that the times stand for."""
+def _check_on_steps(grid: np.ndarray, dt: float) -> None:
     if grid[-1] > _MOST_STEPS * dt:
         raise InputError(f"t reaches {grid[-1]:g}, which is too many steps of {dt:g} to take one by one")
-    steps = np.round(grid / dt)
-    is_between = np.abs(grid / dt - steps) > _OFF_STEP
+    is_between = np.abs(grid / dt - np.round(grid / dt)) > float(OFF_GRID)
     if is_between.any():
         raise InputError(f"t holds {grid[np.argmax(is_between)]:g}, which is no multiple of the sampling time {dt:g}")
-    multiples = steps * dt
-    return multiples if (np.diff(steps) > 0).all() else grid
 
 
 def _with_own_inputs(model: Model, t: Any, x0: Any, u: Piecewise, count: int) -> Trajectory:
