@@ -16,7 +16,7 @@ from ..equations.rows import left_vectors, tail_norms
 from ..equations.sign import SignIteration
 from ..equations.stability import require_stable
 from ..equations.sylvester import Projector
-from ..errors import MorgpuError
+from ..errors import MorgpuError, TooLargeError
 from ..proof.expansion import Expansion
 
 _ROUNDS = 6
@@ -77,6 +77,8 @@ class Search:
             rest = SignIteration(A, "the reduced model").factor((C - self._G @ X).T, transposed=True).T
             # The Gramian of (A, C) is I in theory; solving with the computed one survives slow modes.
             lift = solve(X.T @ X + rest.T @ rest, X.T, "the reduced Gramian")
+        except TooLargeError:
+            raise
         except MorgpuError:
             return None
         xp, size = self._backend.xp, self._S.shape[0]

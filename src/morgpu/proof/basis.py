@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._cache import cached
 from ..backend import HOST, Array, backend_of
 from ..backend.linalg import row_norms
 from ..equations.products import blockwise
@@ -35,11 +35,11 @@ class DenseBasis:
         states = np.arange(self.S.mid.shape[0] + second.S.mid.shape[0])
         return [_channel(self.exact_S, self.G.mid, second.exact_S, second.G, states)]
 
-    @cached_property
+    @cached
     def exact_S(self) -> Extended:
         return _exact(self.S.mid, self.G.mid)
 
-    @cached_property
+    @cached
     def _gain(self) -> float:
         """With w = (iω − S)⁻¹f, ‖Gw‖² = 2 Re w*f ≤ 4κ²‖f‖²."""
         name = "the expansion of the model"
@@ -74,7 +74,7 @@ class ChainBasis:
     def copies(self) -> int:
         return max(int(self.directions.mid.shape[1]), 1)
 
-    @cached_property
+    @cached
     def G(self) -> Ball:
         outputs, copies = self.directions.mid.shape
         each = self.directions.reshaped(outputs, 1, copies).times(self.g[None, :, None])
@@ -84,7 +84,7 @@ class ChainBasis:
         identity = backend_of(self.g).eye(self.g.shape[0] * self.copies)
         return Ball(blockwise(self.S.mid, identity), blockwise(self.S.radii(), identity))
 
-    @cached_property
+    @cached
     def exact_S(self) -> Extended:
         return _exact(self.S.mid, self.g[None, :])
 

@@ -9,7 +9,7 @@ dense expansion, so it does not matter how far the reduced poles lie from the sh
 """
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -18,7 +18,7 @@ from ..backend.linalg import largest, norm, power_of_two, row_norms
 from ..equations.scaling import balancing_weights
 from ..equations.sign import SignIteration
 from ..equations.sylvester import Projector
-from ..errors import MorgpuError
+from ..errors import if_possible
 from .allowance import Allowance
 from .basis import Basis, DenseBasis
 from .decay import DenseDecay
@@ -86,10 +86,10 @@ def compare(basis: Basis, A: Ball, C: Ball, judge: Callable[[Comparison], tuple[
         return judge(Comparison(basis, weights, Ball(coefficients.high, abs(coefficients.low.mid)), residual, rest))
 
     found = []
-    with suppress(MorgpuError):
+    with if_possible():
         found.append(in_scaling(power_of_two(seen + 1e-9 * largest(seen))))
     if not found or found[0][0] > enough:
-        with suppress(*[MorgpuError] * len(found)):
+        with if_possible() if found else nullcontext():
             found.append(in_scaling(balancing, sign))
     return min(found, key=lambda pair: pair[0])[1]
 

@@ -4,11 +4,11 @@ These constants turn the residual of a computed factor into a bound on the outpu
 """
 
 import math
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from .._cache import cached
 from ..backend import Array, backend_of, to_host
 from ..backend.linalg import cholesky, norm, unit_scale
 from ..equations.sign import LyapunovSolver
@@ -69,7 +69,7 @@ class DenseDecay:
         self._A, self._sign, self._name = A, sign, name
         self._backend = backend_of(A.mid)
 
-    @cached_property
+    @cached
     def _dissipation(self) -> float:
         """μ with A + Aᵀ ≤ −2μI, or 0. Eigenvalues propose it and a factorisation confirms it."""
         xp, A = self._backend.xp, self._A
@@ -94,7 +94,7 @@ class DenseDecay:
             half = accurate_sum((Ball(H), self._A))
         return H, error
 
-    @cached_property
+    @cached
     def _lyapunov_function(self) -> tuple[Array, float]:
         """H ≻ 0 and c with c (AᵀH + HA) ≤ −I, so that ∫‖x‖² dt ≤ c x0ᵀH x0."""
         H, residual = self._moment(self._backend.eye(self._A.mid.shape[0]))
@@ -105,7 +105,7 @@ class DenseDecay:
             )
         return H, SAFETY / (1 - residual)
 
-    @cached_property
+    @cached
     def l2(self) -> float:
         if self._dissipation:
             return SAFETY * math.sqrt(0.5 / self._dissipation)
@@ -124,7 +124,7 @@ class DenseDecay:
             return Allowance(plain)
         return min(Allowance(plain), self._weighted_l1, key=Allowance.worst)
 
-    @cached_property
+    @cached
     def _weighted_l1(self) -> Allowance:
         """Lemma 10: by Cauchy-Schwarz, (∫‖x‖ dt)² ≤ (πτ/2) ∫(1 + t²/τ²)‖x‖² dt for any τ."""
         xp = self._backend.xp

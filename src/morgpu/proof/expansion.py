@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from .._cache import cached
 from ..backend import EPS, HOST, Array, backend_of, to_host
 from ..backend.linalg import column_norms, norm, svd
 from ..backend.threads import run_all
@@ -43,7 +44,7 @@ class Expansion(Generic[SomeBasis]):
     energy: EnergyAllowance | None = None  # for the first part of T, where that is not in `allowance`
     factor_radius: Array | None = None  # if `factor_error` is known entry by entry
 
-    @cached_property
+    @cached
     def allowance(self) -> Allowance:
         """A bound on ‖C e^{At} x0 − G e^{St} W x0‖ in L2, together with `energy`."""
         allowance = Allowance((0.0 if self.energy else self.decay.l2 * self.output_residual) + self.factor_error)

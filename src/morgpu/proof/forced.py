@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..backend import HOST, Array, backend_of
-from ..errors import MorgpuError
+from ..errors import if_possible
 from .basis import Basis
 from .bounded_real import peak_gain
 from .comparison import Comparison, compare
@@ -74,7 +74,6 @@ def _through(basis: Basis, comparison: Comparison, first: Array, second: Array) 
 
 
 def _or_infinite(bound: Callable[[], float]) -> float:
-    try:
+    with if_possible():
         return bound()
-    except MorgpuError:
-        return math.inf
+    return math.inf

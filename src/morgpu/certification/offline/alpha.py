@@ -49,7 +49,7 @@ def verify_alpha(solvers: Solvers, part: LTISystem | None, horizon: float | None
     return ForcedBound(alpha, bound.proved and bool(form.is_proper) and not form.assumption)
 
 
-def alpha_by_impulse(traced: Traced, horizon: float) -> ForcedBound:
+def alpha_by_impulse(traced: Traced, horizon: float, *, is_decay_proved: bool) -> ForcedBound:
     """From the norm of the impulse response. It is the sharper bound where the horizon is short or a model unstable."""
     trace = traced.trace
     ladder = Ladder(trace, for_peaks=False)
@@ -60,7 +60,7 @@ def alpha_by_impulse(traced: Traced, horizon: float) -> ForcedBound:
         segment = math.ceil(end / _SEGMENTS)
         count, rest = divmod(end - 1, segment)
         lengths = [Fraction(1), *[Fraction(segment)] * count, rest]
-    return ForcedBound(horizon_gain(trace, lengths, ladder.rungs), not trace.assumption)
+    return ForcedBound(horizon_gain(trace, lengths, ladder.rungs), is_decay_proved and not trace.assumption)
 
 
 def _forced(dynamics: Dynamics, full: Expansion, part: LTISystem | None) -> tuple[ForcedBound, float]:

@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._cache import Lazy
+from ..._cache import Lazy, Memo
 from ..._progress import stage
 from ...backend import HOST
 from ...backend.threads import single_threaded
@@ -68,7 +67,10 @@ class Evidence:
 
     def mapped(self, change: Callable[[Enclosure], Enclosure]) -> "Evidence":
         """With each enclosure changed alike."""
-        once = cache(change)  # a trace may share its enclosure
+        made = Memo[Enclosure, Enclosure]()  # a trace may share its enclosure
+
+        def once(enclosure: Enclosure) -> Enclosure:
+            return made.get(enclosure, lambda: change(enclosure))
 
         def changed(trace: Lazy[Traced | None]) -> Lazy[Traced | None]:
             return Lazy(lambda: (old := trace()) and replace(old, enclosure=once(old.enclosure)))
@@ -112,8 +114,12 @@ def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None, output_weig
     assumption = best.assumption or solutions(fom).spoiled or arithmetic_fault(best.dynamics.backend)
     dynamics, full, training, forced = best.dynamics, best.full, provenance(rom).training, given_parts(rom)[1]
 
-    @cache
+    enclosures = Memo[ResponseMap, Enclosure]()
+
     def enclose(response: ResponseMap, weights_of: Dynamics) -> Enclosure:
+        return enclosures.get(response, lambda: compressed(response, weights_of))
+
+    def compressed(response: ResponseMap, weights_of: Dynamics) -> Enclosure:
         weights = weights_of.state_weights
         with single_threaded():
             guides = guide_rows(
@@ -130,7 +136,7 @@ def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None, output_weig
         is_small = full.basis.G.mid.shape[1] <= _WORTH_FOLLOWING
         if horizon is not None and is_small and 0 < bounds[0].alpha < math.inf:
             with suppress(InputError, *SOLVER_FAILURES):
-                bounds.append(alpha_by_impulse(traced_error(), horizon))
+                bounds.append(alpha_by_impulse(traced_error(), horizon, is_decay_proved=not best.assumption))
         return min(bounds, key=lambda bound: (not bound.proved, bound.alpha))
 
     response, tracer = (
@@ -143,7 +149,7 @@ def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None, output_weig
         found = [tracer.error(rom, best.whole)]
         enough = WIDE_FOR_INPUTS_IF_SMALL if fom.order <= SMALL else WIDE_FOR_INPUTS
         if fom.order <= WORTH_SHARPENING and found[0].input_share > enough:
-            other = _attempt(best.solvers, rom, horizon, 0.0)
+            other = _attempt(best.solvers, rom, None, 0.0)  # a trace is for all time
             if other.full is not full and other.assumption == best.assumption:
                 sharper = Tracer(other.dynamics, other.full, lambda r: enclose(r, other.dynamics), scale)
                 found.append(sharper.error(rom, other.whole))

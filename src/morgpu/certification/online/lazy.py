@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._cache import Lazy
 from ..._extras import require
 from ...backend import to_host
 from ...backend.selection import select
@@ -20,8 +21,10 @@ class Shipment:
     """An engine on its way to the workers. Each worker unpacks it once, onto its GPU if it has one."""
 
     def __init__(self, engine: Engine | TraceEngine, backend: str) -> None:
-        self._engine, self._backend, self._ready = engine, backend, False
+        self._engine = engine
+        self._backend = backend
         self._token = uuid.uuid4().hex
+        self.engine = Lazy(lambda: engine.to(None if backend == "auto" else select(backend)))
 
     def __dask_tokenize__(self) -> str:
         return self._token
@@ -30,13 +33,7 @@ class Shipment:
         return self._engine.nbytes
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Shipment, (self._engine.portable(True) if self._ready else self._engine, self._backend)
-
-    def engine(self) -> Engine | TraceEngine:
-        if not self._ready:
-            self._engine = self._engine.to(None if self._backend == "auto" else select(self._backend))
-            self._ready = True
-        return self._engine
+        return Shipment, (self._engine.portable(True), self._backend)
 
 
 def _checked_engine(shipment: Shipment, X: Any, request: Request) -> Engine | TraceEngine:
