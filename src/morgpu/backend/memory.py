@@ -1,22 +1,10 @@
 """How much memory there is, and refusal of work that cannot fit."""
 
-import os
 import sys
-from contextlib import suppress
-from pathlib import Path
 
 from ..errors import TooLargeError
 from .arrays import HOST, Backend
-
-
-def host_memory() -> int:
-    """Bytes of physical memory, or the container's limit if that is lower."""
-    limits = [1 << 46]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+from .machine import host_memory
 
 
 def available_memory(backend: Backend) -> int:

@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 from .arrays import Backend
+from .machine import core_quota, requested_cores
 
 T = TypeVar("T")
 _holder: dict[str, "_BlasLimit"] = {}  # of at most one entry, which `setdefault` gives to one thread only
@@ -51,8 +52,12 @@ def _find_blas() -> list[Any]:
 
 
 def cores() -> int:
-    """The threads we may use: as many as BLAS has, so OMP_NUM_THREADS limits both."""
-    return getattr(_own, "cores", 0) or max((library.num_threads for library in _blas()), default=1)
+    """The threads we may use: as many as BLAS has, so OMP_NUM_THREADS limits both, and at most the quota."""
+    if kept := getattr(_own, "cores", 0):
+        return kept
+    counts = [library.num_threads for library in _blas()]
+    threads = max(counts) if counts else requested_cores()  # threadpoolctl does not know Apple's Accelerate
+    return int(min(threads, core_quota()))
 
 
 def is_shared() -> bool:
