@@ -37,8 +37,8 @@ def model(system, B, shifts=None):
         solver = ScipySpSolveSolver(permc_spec="MMD_AT_PLUS_A")
         adi = ADILyapunovSolver(adi_shifts=f"{shifts}_shifts", shifted_system_solver=solver)
         options = {"matrix_equation_solvers": MatrixEquationSolvers(lyapunov_lr=adi), "shifted_system_solver": solver}
-    E = None if system.E is None else sp.csc_matrix(system.E)
-    return LTIModel.from_matrices(sp.csc_matrix(system.A), B.copy(), system.C.copy(), E=E, **options)
+    E = None if system.E is None else sp.csc_array(system.E)
+    return LTIModel.from_matrices(sp.csc_array(system.A), B.copy(), system.C.copy(), E=E, **options)
 
 
 def bt(system, B, order, shifts=None):

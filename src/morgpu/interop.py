@@ -50,7 +50,7 @@ def to_pymor(model: LTISystem | ReducedModel) -> Any:
     """A pyMOR `LTIModel`, which keeps sparse matrices and E; laid out as by `to_control`."""
     system = as_one_system(model)[0].to(HOST)
     A, B, C, D, E = (
-        M if M is None else sp.csc_matrix(M, copy=True) if sp.issparse(M) else M.copy()
+        M if M is None else sp.csc_array(M, copy=True) if sp.issparse(M) else M.copy()
         for M in (system.A, _inputs(system), system.C, system.D, system.E)
     )
     return require("pymor.models.iosys", "bench", "to_pymor").LTIModel.from_matrices(

@@ -47,7 +47,7 @@ def unproved(unprovable):
 @pytest.fixture(scope="module")
 def folder(unprovable, unproved, tmp_path_factory):
     folder, (fom, X) = tmp_path_factory.mktemp("unproved"), unprovable
-    scipy.io.savemat(folder / "model.mat", {"A": sp.csc_matrix(fom.A), "B": fom.B, "C": fom.C})
+    scipy.io.savemat(folder / "model.mat", {"A": sp.csc_array(fom.A), "B": fom.B, "C": fom.C})
     np.save(folder / "X.npy", X)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", morgpu.CertificateWarning)

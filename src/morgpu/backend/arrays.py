@@ -133,16 +133,29 @@ def on_own_device(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def placed(*args: P.args, **options: P.kwargs) -> T:
-        if "cupy" in sys.modules:
-            for x in (*args, *options.values()):
-                backend = None if isinstance(x, type) else getattr(x, "__backend__", None)
-                backend = backend or (backend_of(x) if is_array(x) else HOST)
-                if backend.name == "cupy":
-                    with backend.current():
-                        return function(*args, **options)
-        return function(*args, **options)
+        place = _gpu_of([*args, *options.values()]) if "cupy" in sys.modules else HOST
+        with place.current():
+            return function(*args, **options)
 
     return placed
+
+
+def _gpu_of(arguments: list[Any]) -> Backend:
+    """That of the first argument on CuPy, or the host. Models are moved where they are needed, and arrays are not."""
+    found = HOST
+    for x in arguments:
+        own = None if isinstance(x, type) else getattr(x, "__backend__", None)
+        backend = own or (backend_of(x) if is_array(x) else HOST)
+        if backend.name != "cupy":
+            continue
+        if found is HOST:
+            found = backend
+        elif own is None and backend != found:
+            raise InputError(
+                f"an array is on GPU {backend.device.id}, but the other arguments are on GPU {found.device.id}; "
+                "move them to one"
+            )
+    return found
 
 
 def detached(x: Array) -> Array:

@@ -8,6 +8,16 @@ import scipy.sparse as sp
 from .arrays import Array, Backend, to_host
 
 
+def on_cupy(M: Any) -> Any:
+    """A SciPy matrix in CuPy's CSR format, sorted and with the 32-bit indices that cuSPARSE and cuDSS take."""
+    import cupyx.scipy.sparse
+
+    M = sp.csr_array(M, copy=True)
+    M.sum_duplicates()
+    M.indices, M.indptr = sp.safely_cast_index_arrays(M, np.int32, "the GPU")
+    return cupyx.scipy.sparse.csr_matrix(M)
+
+
 class SparseOperator:
     """A SciPy matrix that multiplies arrays of `backend`: with cuSPARSE on CuPy, else on the host."""
 
@@ -15,9 +25,7 @@ class SparseOperator:
         self._backend = backend
         self._matrix = sp.csr_array(M)
         if backend.name == "cupy":
-            import cupyx.scipy.sparse
-
-            self._matrix = cupyx.scipy.sparse.csr_matrix(sp.csr_matrix(M))
+            self._matrix = on_cupy(M)
 
     def __matmul__(self, X: Array) -> Array:
         if self._backend.name == "cupy":

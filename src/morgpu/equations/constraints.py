@@ -84,7 +84,7 @@ def reached(M: Any, sources: np.ndarray) -> np.ndarray:
     """Which entries of M⁻¹b can be nonzero, whatever the values in M, if b is nonzero only at the `sources`."""
     pattern, order, rows = sp.csr_array(M != 0), len(sources), matching(M)
     graph = sp.block_array([[pattern[rows].T, sp.coo_array((order, 1))], [sp.coo_array(sources[rows][None]), None]])
-    return np.isin(np.arange(order), breadth_first_order(sp.csr_matrix(graph), order, return_predecessors=False))
+    return np.isin(np.arange(order), breadth_first_order(sp.csr_array(graph), order, return_predecessors=False))
 
 
 def constraint_energies(E: Any, algebraic: np.ndarray, multipliers: np.ndarray) -> Iterator[Energy]:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from ..backend import Array, Backend, backend_of, to_host
 from ..backend.memory import available_memory, release_cached
+from ..backend.sparse import on_cupy
 from .host import HostShiftedSolver
 from .protocol import SparseFactor, Use
 
@@ -39,14 +40,12 @@ class _Solver:
 
     def __init__(self, M: Any, width: int, backend: Backend) -> None:
         import cupy
-        import cupyx.scipy.sparse
         import nvmath.sparse.advanced
 
-        M = sp.csr_matrix(M, copy=True)
-        M.sum_duplicates()
+        M = sp.csr_array(M)
         self._rhs = cupy.zeros((M.shape[0], min(max(width, 1), _WIDEST)), dtype=M.dtype, order="F")
         release_cached(backend)
-        self._solver = nvmath.sparse.advanced.DirectSolver(cupyx.scipy.sparse.csr_matrix(M), self._rhs)
+        self._solver = nvmath.sparse.advanced.DirectSolver(on_cupy(M), self._rhs)
         weakref.finalize(self, self._solver.free)  # it has no finaliser of its own
         if (100 * np.abs(M.diagonal()) < abs(M).max(axis=1).toarray().ravel()).any():  # else it pivots only locally
             self._solver.plan_config.matching_algorithm = (
@@ -55,7 +54,7 @@ class _Solver:
         self._solver.plan()
         result = self._solver.factorize()
         self.entries, self.nbytes = int(result.lu_nnz), int(result.lu_nnz) * (M.dtype.itemsize + 4) + self._rhs.nbytes
-        sizes = np.asarray(abs(M).sum(axis=1))
+        sizes = abs(M).sum(axis=1)[:, None]
         b = sizes * np.random.default_rng(0).standard_normal(sizes.shape)
         x = to_host(self.solve(backend.asarray(b.astype(M.dtype))))
         with np.errstate(all="ignore"):

@@ -53,7 +53,7 @@ def _read(file: Path) -> Any:
                 "of the declared type"
             )
         _check_layout(file, body, "coordinate" in banner)
-        M = scipy.io.mmread(io.BytesIO(f"{banner}\n{body}".encode()))
+        M = scipy.io.mmread(io.BytesIO(f"{banner}\n{body}".encode()), spmatrix=False)
         if "coordinate" in banner and "general" not in banner and M.tocsr().nnz < M.nnz:
             lower = np.loadtxt(io.StringIO(body), skiprows=1, usecols=(0, 1), ndmin=2)
             if len({*np.sign(lower[:, 0] - lower[:, 1])} - {0}) > 1:

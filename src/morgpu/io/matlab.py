@@ -44,7 +44,7 @@ def _variables(path: Path) -> list[tuple[Any, ...]]:
 def _read(source: Any, name: str) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", scipy.io.matlab.MatReadWarning)
-        return checked(scipy.io.loadmat(source, variable_names=[name], appendmat=False)[name])
+        return checked(scipy.io.loadmat(source, variable_names=[name], appendmat=False, spmatrix=False)[name])
 
 
 def _fields(name: str, struct: np.ndarray) -> Iterator[tuple[str, Entry]]:

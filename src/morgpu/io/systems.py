@@ -57,7 +57,7 @@ def save_mat(path: PathLike, model: LTISystem | ReducedModel) -> None:
     """Write A, B, C, D (and E) for MATLAB; for a reduced model also `state_map`, `free_order` and `alpha`.
 
     A split model is written as one system with the free states first, so in every case
-    `lsim(ss(A, B, C, D), u, t, state_map * x0)` simulates it.
+    `lsim(ss(A, B, C, D), u, t, state_map * x0)` simulates it. A discrete model also has `Ts`, for `ss(A, B, C, D, Ts)`.
     """
     system, state_map = as_one_system(model)
     system = system.to(HOST)

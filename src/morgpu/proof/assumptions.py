@@ -1,5 +1,6 @@
 """Checks of what the proof assumes of the arithmetic. They can show that an assumption fails, never that it holds."""
 
+import functools
 import math
 import os
 import sys
@@ -75,7 +76,9 @@ def _has_exact_products(backend: Backend) -> bool:
     return all(np.array_equal(*pair) for pair in zip(found, (exact, exact[:, 0], full_digits), strict=True))
 
 
+@functools.cache
 def _has_stable_decompositions(backend: Backend) -> bool:
+    """Once for each process: a device is slow at small decompositions."""
     M = np.random.default_rng(0).standard_normal((_DECOMPOSED, _DECOMPOSED))
     S = M @ M.T + np.eye(_DECOMPOSED)
     S = (S + S.T) / 2

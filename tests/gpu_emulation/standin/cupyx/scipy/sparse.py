@@ -7,7 +7,7 @@ class csr_matrix:
     ndim = 2
 
     def __init__(self, M):
-        self.on_host = sp.csr_matrix(M, copy=True)
+        self.on_host = sp.csr_array(M, copy=True)
         self.shape, self.dtype, self.data = M.shape, M.dtype, cupy.wrap(self.on_host.data)
 
     def get(self):
