@@ -21,6 +21,7 @@ from morgpu.backend.selection import select
 from morgpu.certification.online import kernel
 from morgpu.equations.rows import RowStore
 from morgpu.factorisation import cudss, shifted_solver
+from morgpu.proof.assumptions import arithmetic_fault
 
 pytestmark = pytest.mark.gpu
 
@@ -35,7 +36,7 @@ def counted(cupy):
     """A context that gives the stand-in's counts for the work inside it."""
     if not hasattr(cupy, "counts"):
         pytest.skip("only the stand-in counts")
-    select("cupy")
+    arithmetic_fault(select("cupy"))  # both try the device once for each process
 
     @contextmanager
     def counted():
@@ -169,6 +170,37 @@ def test_samples_on_the_device_are_not_copied(counted, cupy, small_certifier, sm
     with counted() as counts:
         small_certifier.evaluate(X)
     assert counts["copied"] < X.nbytes / 10 and max(blocks for _, blocks in cupy.grids[-2:]) >= 19
+
+
+@pytest.mark.parametrize("layout", "CF")
+def test_many_samples_are_not_copied_for_the_blocks(counted, cupy, small_certifier, small_example, monkeypatch, layout):
+    monkeypatch.setattr("morgpu.proof.blocks._WORTHWHILE", 9)
+    certifier = small_certifier.to("cupy")
+    X = np.asarray(small_example.samples(3000), order=layout)
+    on_device = cupy.asarray(X)
+    with counted() as counts:
+        found = certifier.evaluate(on_device)
+    assert counts["copied"] < X.nbytes / 5
+    np.testing.assert_allclose(to_host(found.delta), small_certifier.evaluate(X).delta, rtol=1e-4)
+
+
+def test_samples_on_another_device_than_their_model_are_refused(cupy, rng):
+    if cupy.cuda.runtime.getDeviceCount() < 2:
+        pytest.skip("there is one GPU")
+    fom = LTISystem(*matrices(rng)).to("cupy")
+    certifier = Certifier(fom, morgpu.reduce(fom, "bt", order=3))
+    with cupy.cuda.Device(1):
+        X = cupy.asarray(np.ones((12, 2)))
+        for call in (certifier.evaluate, certifier.restrict, lambda X: morgpu.simulate(fom, [1], x0=X)):
+            with pytest.raises(morgpu.InputError, match="on GPU 1, but the other arguments are on GPU 0"):
+                call(X)
+
+
+def test_a_missing_cudss_is_named_once(example, monkeypatch, caplog):
+    monkeypatch.setattr("morgpu.factorisation.why_unusable", lambda: "libcudss is planted to be missing")
+    for _ in range(2):
+        shifted_solver(example.system.A, sp.eye_array(example.system.order), select("cupy"))
+    assert caplog.text.count("planted to be missing") == 1
 
 
 def test_scalings_and_inverses_hardly_wait(counted, cupy):

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import eigsh
 import morgpu
 from morgpu import Certifier, LTISystem, SingularError
 from morgpu.equations.shifts import cheapest_cycle
-from morgpu.factorisation import Analysis, pardiso
+from morgpu.factorisation import Analysis, mkl, pardiso
 from morgpu.proof.definiteness import smallest_eigenvalue
 
 
@@ -70,7 +70,7 @@ MATRICES = {
 @pytest.mark.parametrize("fast", [False, True])
 def test_both_host_solvers_on_a_mesh(monkeypatch, rng, kind, fast):
     if not fast:
-        monkeypatch.setattr(pardiso, "_library", lambda: None)
+        monkeypatch.setattr(mkl, "library", lambda: None)
     elif not pardiso.is_available():
         unavailable("the extra `fast` is not installed")
     M = sp.csr_array(MATRICES[kind](mesh()))
@@ -95,7 +95,8 @@ def test_the_fast_solver_proves_only_what_is_definite():
 
 
 def test_a_slow_run_names_the_extra(monkeypatch, caplog):
-    monkeypatch.setattr(pardiso, "_library", lambda: None)
+    monkeypatch.setattr(mkl, "library", lambda: None)
+    monkeypatch.setattr(pardiso, "could_be_installed", lambda: True)
     monkeypatch.setattr("morgpu.factorisation.analysis._SLOW", 1e5)
     analysis = Analysis(K := mesh())
     assert analysis.factor(K, "K").entries == analysis.factor(2 * K, "K").entries

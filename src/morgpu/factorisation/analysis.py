@@ -6,13 +6,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pymetis
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
 from .._cache import Lazy
 from .._extras import install_command
-from . import pardiso
+from . import metis, pardiso
 from .protocol import SparseFactor
 from .superlu import HostFactor
 
@@ -30,14 +29,16 @@ class Analysis:
         """Dissection costs as much as a few factorisations in two dimensions, so there it must be reused."""
         self.is_heavy = False
         self._has_advised = False
+        self._wants_dissection = False
         self.permutation: Lazy[np.ndarray | None] = Lazy(lambda: None)  # None where the solver's own order will do
         if matrices[0].shape[0] > _SMALL:
             graph = sp.csr_array(sum(abs(M) + abs(M.T) for M in matrices))
             graph = sp.csr_array(sp.triu(graph, k=1) + sp.tril(graph, k=-1))
             width, size = _mean_width(graph)
             self.is_heavy = width**3 > _HEAVY * size and size > _SMALL
-            if self.is_heavy or (is_reused and width > _NARROW):
-                self.permutation = Lazy(partial(_nested_dissection, graph))
+            self._wants_dissection = self.is_heavy or (is_reused and width > _NARROW)
+            if self._wants_dissection:
+                self.permutation = Lazy(partial(metis.nested_dissection, graph))
 
     @property
     def is_fast(self) -> bool:
@@ -49,12 +50,19 @@ class Analysis:
             with suppress(pardiso.BreakdownError):
                 return pardiso.factorise(M, name, self.permutation())
         factor = self.lu(M, name, pivoting=pivoting)
-        if factor.entries > _SLOW and self.is_heavy and not self.is_fast and not self._has_advised:
+        if factor.entries > _SLOW and not self._has_advised:
             self._has_advised = True
-            log.warning(
-                "a mesh like this is factorised several times as fast with PARDISO; run %s", install_command("fast")
-            )
+            self._advise()
         return factor
+
+    def _advise(self) -> None:
+        """Say what would make a slow run faster."""
+        if self.is_heavy and not self.is_fast and pardiso.could_be_installed():
+            command = install_command("fast")
+            log.warning("a mesh like this is factorised several times as fast with PARDISO; run %s", command)
+        if self._wants_dissection and not metis.is_available():
+            command = install_command("metis")
+            log.warning("a mesh like this is factorised faster in METIS's order; with a C++ compiler, run %s", command)
 
     def lu(self, M: Any, name: str, *, pivoting: bool = True) -> HostFactor:
         return HostFactor(M, name, pivoting=pivoting, permutation=self.permutation)
@@ -69,11 +77,6 @@ class Analysis:
 def factorise(M: Any, name: str) -> SparseFactor:
     """For a matrix that shares its pattern with no other."""
     return Analysis(M).factor(M, name)
-
-
-def _nested_dissection(graph: Any) -> np.ndarray:
-    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-    return np.asarray(pymetis.nested_dissection(adjacency)[0])
 
 
 def _mean_width(graph: Any) -> tuple[float, int]:

@@ -4,9 +4,8 @@ The calls are made here, since pypardiso's wrapper keeps one factorisation at a 
 """
 
 import ctypes
-import functools
-import importlib.metadata
-import re
+import platform
+import sys
 import threading
 import weakref
 from contextlib import suppress
@@ -18,6 +17,7 @@ import scipy.sparse as sp
 from ..backend import EPS, Array, backend_of, to_host
 from ..backend.threads import cores, is_shared
 from ..errors import TooLargeError
+from . import mkl
 
 _DEFINITE, _SYMMETRIC, _COMPLEX_SYMMETRIC, _GENERAL, _COMPLEX = 2, -2, 6, 11, 13
 _FACTORISE, _SOLVE, _RELEASE = 12, 33, -1
@@ -25,6 +25,7 @@ _OUT_OF_MEMORY = (-2, -8, -9)
 # Places in iparm, from 0.
 _OWN_SETTINGS, _ORDERING, _GIVEN_ORDER, _PERTURBATION, _SCALING, _TRANSPOSE, _MATCHING = 0, 1, 4, 9, 10, 11, 12
 _PERTURBED, _ENTRIES, _PIVOTING, _FROM_ZERO = 13, 17, 20, 34
+_SETTINGS = 64
 _BACKWARD_ERROR = 1e-12
 
 
@@ -32,28 +33,31 @@ class BreakdownError(Exception):
     """PARDISO's fixed pivots do not serve this matrix."""
 
 
-@functools.cache
-def _library() -> Any:
-    with suppress(importlib.metadata.PackageNotFoundError, OSError):
-        for file in importlib.metadata.files("mkl") or ():
-            if re.fullmatch(r"libmkl_rt\.so[.\d]*|mkl_rt[.\d]*\.dll", file.name):
-                return ctypes.CDLL(str(file.locate()))
-    return None
-
-
 def is_available() -> bool:
-    return _library() is not None
+    return mkl.library() is not None
+
+
+def could_be_installed() -> bool:
+    """Whether MKL is absent, and has a wheel for this machine."""
+    has_wheel = sys.platform in ("linux", "win32") and platform.machine() in ("x86_64", "AMD64")
+    return has_wheel and mkl.location() is None
 
 
 class _Handle:
-    """One factorisation inside MKL, and the arrays that it reads."""
+    """One factorisation inside MKL, and the arrays that it reads.
+
+    The integers of pardiso_64 have 64 bits whatever MKL_INTERFACE_LAYER says; those of pardiso do not.
+    """
 
     def __init__(self, M: Any, kind: int, permutation: np.ndarray | None) -> None:
         M.sort_indices()
-        self._kind, self._order, self._memory = kind, M.shape[0], np.zeros(64, np.int64)
-        self._matrix = M.data, M.indptr.astype(np.int32), M.indices.astype(np.int32)
-        self._permutation = np.zeros(self._order, np.int32) if permutation is None else permutation.astype(np.int32)
-        self.settings = settings = np.zeros(64, np.int32)
+        self._library = mkl.library()
+        self._kind = kind
+        self._order = M.shape[0]
+        self._memory = np.zeros(_SETTINGS, np.int64)
+        self._matrix = M.data, M.indptr.astype(np.int64), M.indices.astype(np.int64)
+        self._permutation = np.zeros(self._order, np.int64) if permutation is None else permutation.astype(np.int64)
+        self.settings = settings = np.zeros(_SETTINGS, np.int64)
         settings[[_OWN_SETTINGS, _ORDERING, _PERTURBATION, _ENTRIES, _PIVOTING, _FROM_ZERO]] = 1, 2, 15, -1, 1, 1
         if kind in (_GENERAL, _COMPLEX) and not M.diagonal().all():  # matching cannot go with a given order
             settings[[_SCALING, _MATCHING]] = 1
@@ -61,28 +65,26 @@ class _Handle:
             settings[_GIVEN_ORDER] = permutation is not None
 
     def call(self, phase: int, rhs: np.ndarray, threads: int) -> tuple[np.ndarray, int]:
-        def number(value: int) -> Any:
-            return ctypes.byref(ctypes.c_int32(value))
-
-        def pointer(array: np.ndarray) -> Any:
-            return array.ctypes.data_as(ctypes.c_void_p)
-
-        library, solution, error = _library(), np.empty_like(rhs), ctypes.c_int32()
-        before = library.MKL_Set_Num_Threads_Local(threads)
+        solution = np.empty_like(rhs)
+        error = np.zeros(1, np.int64)
+        factorisations = which = 1
+        verbosity = 0
+        arguments = [
+            *(self._memory, factorisations, which, self._kind, phase, self._order),
+            *(*self._matrix, self._permutation, rhs.shape[1], self.settings, verbosity, rhs, solution, error),
+        ]
+        before = self._library.MKL_Set_Num_Threads_Local(threads)
         try:
-            library.pardiso(
-                *(pointer(self._memory), number(1), number(1), number(self._kind), number(phase), number(self._order)),
-                *(
-                    *map(pointer, self._matrix),
-                    pointer(self._permutation),
-                    number(rhs.shape[1]),
-                    pointer(self.settings),
-                ),
-                *(number(0), pointer(rhs), pointer(solution), ctypes.byref(error)),
-            )
+            self._library.pardiso_64(*map(_by_reference, arguments))
         finally:
-            library.MKL_Set_Num_Threads_Local(before)
-        return solution, error.value
+            self._library.MKL_Set_Num_Threads_Local(before)
+        return solution, int(error[0])
+
+
+def _by_reference(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        return argument.ctypes.data_as(ctypes.c_void_p)
+    return ctypes.byref(ctypes.c_int64(argument))
 
 
 class PardisoFactor:
@@ -137,7 +139,10 @@ def factorise(M: Any, name: str, permutation: np.ndarray | None) -> PardisoFacto
             factor = PardisoFactor(M, name, _DEFINITE, permutation, np.sign(diagonal[0]))
     factor = factor or PardisoFactor(M, name, _SYMMETRIC if is_real else _COMPLEX_SYMMETRIC, permutation)
     b = M @ np.random.default_rng(0).standard_normal(len(diagonal))
-    x = factor.solve(b)
+    try:
+        x = factor.solve(b)
+    except TooLargeError as error:
+        raise BreakdownError from error
     with np.errstate(all="ignore"):
         if not (np.abs(b - M @ x) <= _BACKWARD_ERROR * (abs(M) @ np.abs(x) + np.abs(b))).all():
             raise BreakdownError

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, backend_of, to_host
-from ..backend.compiled import compiled
+from ..backend.compiled import attempt, compiled
 from .protocol import SparseFactor
 from .superlu import HostFactor
 
@@ -26,6 +26,7 @@ class TriangularFactor:
         self._lower = loops.off_diagonal(L.indptr, L.indices, L.data, np.ones(len(self._pivots)))
         self._upper = loops.off_diagonal(U.indptr, U.indices, U.data, self._pivots)
         self.entries, self.nbytes = factor.entries, factor.nbytes
+        self.solve(np.zeros((len(self._pivots), 0)))  # compiles the loops, while SuperLU's factors can still stand in
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         host = to_host(rhs)
@@ -45,5 +46,5 @@ def for_many_solves(factor: SparseFactor, columns: int) -> SparseFactor:
     """A real factor in the form that is fastest for solves with this many columns."""
     is_worthwhile = columns > 1 and factor.entries * columns >= _WORTH_LOADING
     if is_worthwhile and isinstance(factor, HostFactor) and (loops := compiled("triangular")):
-        return TriangularFactor(factor, loops)
+        return attempt(lambda: TriangularFactor(factor, loops)) or factor
     return factor

@@ -3,16 +3,36 @@
 import functools
 import importlib
 import logging
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+from ..._extras import install_command
 from ..threads import sheltered
 
+T = TypeVar("T")
+_OLDEST = (0, 62)
+_failures: list[str] = []
 log = logging.getLogger("morgpu")
 
 
 def compiled(name: str) -> Any | None:
-    """That module of this package, or None without Numba. The first takes about a second to load."""
-    return _imported(f"{__name__}.{name}") if _has_compiler() else None
+    """That module of this package, or None without a working Numba. The first takes about a second to load."""
+    return attempt(lambda: _imported(f"{__name__}.{name}") if _has_compiler() else None)
+
+
+def attempt(use: Callable[[], T]) -> T | None:
+    """The result of something that may compile a loop, or read or write its cache; None from the first failure on."""
+    if _failures:
+        return None
+    try:
+        return use()
+    except MemoryError:
+        raise
+    except Exception as error:
+        _failures.append(error_text := " ".join(str(error).split())[:200] or type(error).__name__)
+        if _failures[0] is error_text:  # several threads may fail at once
+            log.warning("Numba failed (%s), so slower loops are used; NUMBA_CACHE_DIR moves its cache", error_text)
+        return None
 
 
 @functools.cache
@@ -25,7 +45,7 @@ def _imported(name: str) -> Any:
 def _has_compiler() -> bool:
     try:
         numba = _imported("numba")
-    except (ImportError, OSError) as error:  # also a Numba that is too old for this NumPy
-        log.info("no compiled loops for the CPU: %s", error)
+    except ModuleNotFoundError:
+        log.info("this job would be faster with compiled loops; run %s", install_command("fast"))
         return False
-    return numba.version_info.short >= (0, 62) and not numba.config.DISABLE_JIT
+    return numba.version_info.short >= _OLDEST and not numba.config.DISABLE_JIT

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backend.arrays import Array, backend_of
+from ...backend.compiled import attempt
 from ...backend.linalg import column_squares
 from ...proof.enclosure import Blocks, Stage
 from . import kernel
@@ -86,8 +87,9 @@ def _for_blas(tile: np.ndarray) -> np.ndarray:
 def _by_stretches(stage: Stage, blocks: Blocks, X: np.ndarray) -> Products:
     """The product with the blocks, and the squared norms while each stretch of X is in cache."""
     if blocks.compiled and blocks.compiled.accepts(X):
-        parts = [blocks.compiled(X[:, columns]) for columns in _even_slices(X.shape[1], 4 * _TILE_COLUMNS)]
-        return Products(*(np.hstack(found) for found in zip(*parts, strict=True)))
+        tiles = _even_slices(X.shape[1], 4 * _TILE_COLUMNS)
+        if parts := attempt(lambda: [blocks.compiled(X[:, columns]) for columns in tiles]):
+            return Products(*(np.hstack(found) for found in zip(*parts, strict=True)))
     Z, squares = np.empty((blocks.left.shape[1], X.shape[1])), np.zeros(X.shape[1])
     for columns in _even_slices(X.shape[1], _TILE_COLUMNS * (1 if X.strides[0] < X.strides[1] else 4)):
         row = 0
@@ -109,8 +111,8 @@ def sample_squares(X: Array, weights: Array | None) -> Array:
 
 
 def _product(stage: Stage, X: Array) -> Array:
-    """On a device, all whole stretches take one batched product."""
-    if stage.blocks is None:
+    """On a device, all whole stretches take one batched product. CuPy would copy for it all but row-major samples."""
+    if stage.blocks is None or (backend_of(X).name == "cupy" and not X.flags.c_contiguous):
         return stage.rows @ X
     (left, right, length, _), xp, (order, count) = stage.blocks, backend_of(X).xp, X.shape
     whole, rank = order // length, right.shape[1]
