@@ -1,5 +1,5 @@
 // The interval and the verdict of each sample.
-// Twin: morgpu.certification.online.interval.interval. Y = rows @ X comes from cuBLAS, `partial` from squares.cu.
+// Twin: morgpu.proof.enclosures.interval.interval. Y = rows @ X comes from cuBLAS, `partial` from squares.cu.
 
 typedef long long index_t;
 constexpr int SAMPLES = 16;

@@ -14,7 +14,7 @@ from .errors import InputError, SingularError
 from .models import LTISystem, ReducedModel
 from .models.reduced import provenance, require_pair
 from .models.system import home, solutions
-from .proof.rounding import spectral_norm
+from .proof.arithmetic.rounding import spectral_norm
 from .structures.lyapunov import solve_lyapunov
 
 __all__ = ["bt_aug_bound", "bt_bt_bound", "three_term_estimate"]

@@ -60,7 +60,7 @@ def test_triangular_solves(rng, kind, shape):
 def test_certificates_agree_with_and_without_them(small_example, small_certifier, monkeypatch):
     for name in ("factorisation.triangular", "certification.online.engine"):
         monkeypatch.setattr(f"morgpu.{name}._WORTH_LOADING", 0)
-    monkeypatch.setattr("morgpu.proof.blocks._WORTHWHILE", 9)
+    monkeypatch.setattr("morgpu.proving.blocks._WORTHWHILE", 9)
     calls = []
     for kind, method in ((TriangularFactor, "solve"), (compiled("stretches").Stretches, "__call__")):
         real = getattr(kind, method)

@@ -21,7 +21,7 @@ from morgpu.backend.selection import select
 from morgpu.certification.online import kernel
 from morgpu.equations.rows import RowStore
 from morgpu.factorisation import cudss, shifted_solver
-from morgpu.proof.assumptions import arithmetic_fault
+from morgpu.proof.arithmetic.assumptions import arithmetic_fault
 
 pytestmark = pytest.mark.gpu
 
@@ -174,7 +174,7 @@ def test_samples_on_the_device_are_not_copied(counted, cupy, small_certifier, sm
 
 @pytest.mark.parametrize("layout", "CF")
 def test_many_samples_are_not_copied_for_the_blocks(counted, cupy, small_certifier, small_example, monkeypatch, layout):
-    monkeypatch.setattr("morgpu.proof.blocks._WORTHWHILE", 9)
+    monkeypatch.setattr("morgpu.proving.blocks._WORTHWHILE", 9)
     certifier = small_certifier.to("cupy")
     X = np.asarray(small_example.samples(3000), order=layout)
     on_device = cupy.asarray(X)

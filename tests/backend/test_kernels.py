@@ -9,9 +9,9 @@ from gpu_emulation import compile_for_cpu
 from morgpu.backend import HOST, kernels, to_host
 from morgpu.backend.selection import select
 from morgpu.certification.online import kernel
-from morgpu.certification.online.interval import interval
 from morgpu.integration import stepping
-from morgpu.proof.enclosure import Stage
+from morgpu.proof.enclosures.enclosure import Stage
+from morgpu.proof.enclosures.interval import interval
 
 KERNELS = [kernel.BY_COLUMN, kernel.BY_ROW, kernel.ENCLOSE, stepping.KERNEL]
 SANITIZERS = [pytest.param(name, marks=pytest.mark.slow) for name in ("address,undefined", "thread")]

@@ -10,15 +10,15 @@ import scipy.sparse as sp
 import morgpu
 from morgpu.backend import to_host
 from morgpu.certification.certifier import judge_of
-from morgpu.certification.online.interval import PRECISION
 from morgpu.certification.online.products import enclose
 from morgpu.certification.online.screening import ROUGH
-from morgpu.proof.blocks import blocked_stage
+from morgpu.proof.enclosures.interval import PRECISION
+from morgpu.proving.blocks import blocked_stage
 
 
 @pytest.fixture(autouse=True)
 def always_worthwhile(monkeypatch):
-    monkeypatch.setattr("morgpu.proof.blocks._WORTHWHILE", 9.0)
+    monkeypatch.setattr("morgpu.proving.blocks._WORTHWHILE", 9.0)
 
 
 @pytest.fixture(scope="module", params=["trained", "weighted"])

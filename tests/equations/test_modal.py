@@ -10,7 +10,7 @@ from oracles import assert_encloses, exact_errors, hammarling_errors
 import morgpu
 from morgpu.equations.modal import ModalForm, is_lightly_damped
 from morgpu.errors import SingularError
-from morgpu.proof.basis import output_normal
+from morgpu.proof.expansions.basis import output_normal
 
 
 def modes(rng, count):
@@ -72,7 +72,7 @@ def test_certificates_from_modes_hold_the_exact_error(rng, monkeypatch, damping,
     """The second is so barely damped that it needs the expansion in extended precision."""
     for name in ("modal._LEAST_ORDER", "sylvester._HESSENBERG_ORDER"):
         monkeypatch.setattr(f"morgpu.equations.{name}", 2)
-    monkeypatch.setattr("morgpu.equations.rows._STRIP", 1)
+    monkeypatch.setattr("morgpu.backend.wide._STRIP", 1)
     mix = np.eye(8) + 0.2 * rng.standard_normal((8, 8))
     A = mix @ scipy.linalg.block_diag(*([[-damping, w], [-w, -damping]] for w in (1, 2, 3.5, 9))) @ np.linalg.inv(mix)
     C, X = rng.standard_normal((2, 8)) * np.repeat([1, 1, 1, 1e-4], 2) @ np.linalg.inv(mix), rng.standard_normal((8, 2))

@@ -139,7 +139,7 @@ def test_blas_stands_in_where_numba_fails(small_example, small_certifier, monkey
     monkeypatch.setattr(compiled, "_failures", [])
     monkeypatch.setattr(compiled.compiled("stretches").Stretches, "__call__", full_disk)
     monkeypatch.setattr("morgpu.certification.online.engine._WORTH_LOADING", 0)
-    monkeypatch.setattr("morgpu.proof.blocks._WORTHWHILE", 9)
+    monkeypatch.setattr("morgpu.proving.blocks._WORTHWHILE", 9)
     X = small_example.samples(3000)
     found = morgpu.Certifier(small_example.system, small_certifier.rom).evaluate(X)
     assert "No space left" in caplog.text

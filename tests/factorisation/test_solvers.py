@@ -13,7 +13,7 @@ import morgpu
 from morgpu import Certifier, LTISystem, SingularError
 from morgpu.equations.shifts import cheapest_cycle
 from morgpu.factorisation import Analysis, mkl, pardiso
-from morgpu.proof.definiteness import smallest_eigenvalue
+from morgpu.proof.arithmetic.definiteness import smallest_eigenvalue
 
 
 def test_factors_made_on_threads_are_freed():

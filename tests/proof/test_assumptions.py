@@ -14,8 +14,8 @@ import morgpu
 from morgpu import CertificateWarning, Certifier, InputError, LTISystem, ProofError
 from morgpu.backend import HOST
 from morgpu.backend.linalg import row_norms
-from morgpu.proof.allowance import Allowance
-from morgpu.proof.assumptions import arithmetic_fault
+from morgpu.proof.arithmetic.assumptions import arithmetic_fault
+from morgpu.proof.decay.allowance import Allowance
 from morgpu.proof.time.rows import Rows
 
 UPWARD = {"x86_64": 0x800, "aarch64": 0x400000, "arm64": 0x400000}

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from test_operations import assert_holds, exact, graded
 
-from morgpu.proof.basis import output_normal, split_product
-from morgpu.proof.rounding import Ball, accurate_sum
+from morgpu.proof.arithmetic.rounding import Ball, accurate_sum
+from morgpu.proof.expansions.basis import output_normal, split_product
 
 
 def exact_S(lower, G):
@@ -15,7 +15,7 @@ def exact_S(lower, G):
 
 @pytest.fixture(params=[1, 2, 3, 64])
 def strips(request, monkeypatch):
-    monkeypatch.setattr("morgpu.equations.rows._STRIP", request.param)
+    monkeypatch.setattr("morgpu.backend.wide._STRIP", request.param)
 
 
 @pytest.mark.parametrize("order", [1, 13, 14])

@@ -9,13 +9,13 @@ import scipy.sparse as sp
 from morgpu.backend import to_host
 from morgpu.backend.linalg import product
 from morgpu.equations.mass import DenseMass
-from morgpu.proof.allowance import Allowance
-from morgpu.proof.definiteness import is_positive_definite, smallest_eigenvalue
-from morgpu.proof.extended import Extended
-from morgpu.proof.inverse import SparseInverse
-from morgpu.proof.mass import solve_with_error
-from morgpu.proof.rounding import Ball, accurate_sum, rotate, spectral_norm
-from morgpu.proof.sparse_rounding import SparseBall
+from morgpu.proof.arithmetic.definiteness import is_positive_definite, smallest_eigenvalue
+from morgpu.proof.arithmetic.extended import Extended
+from morgpu.proof.arithmetic.inverse import SparseInverse
+from morgpu.proof.arithmetic.mass import solve_with_error
+from morgpu.proof.arithmetic.rounding import Ball, accurate_sum, rotate, spectral_norm
+from morgpu.proof.arithmetic.sparse import SparseBall
+from morgpu.proof.decay.allowance import Allowance
 
 
 def exact(M):

@@ -268,3 +268,11 @@ def trim_columns(Z: Array, floor: float) -> Array:
         return R[:rank, np.argsort(order)].T
     _, sigma, Vt = svd(r_factor(Z))
     return Z @ Vt[: int(xp.count_nonzero(sigma > floor)), :].T
+
+
+def scale_rows(X: Array, weights: Array | None) -> Array:
+    return X if weights is None else X * weights[:, None]
+
+
+def unscale_rows(X: Array, weights: Array | None) -> Array:
+    return X if weights is None else X / weights[:, None]

@@ -1,5 +1,6 @@
 """Sparse products whose dense operands live on any back end."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -36,3 +37,9 @@ class SparseOperator:
         if host.flags.f_contiguous and 0 < host.shape[1] < host.shape[0] // 200:  # SciPy would copy to row order
             return self._backend.asarray(np.stack([self._matrix @ column for column in host.T]).T)
         return self._backend.asarray(self._matrix @ host)
+
+
+def norm_bound(M: Any) -> float:
+    """An upper bound on the 2-norm of a sparse matrix, and of its absolute value."""
+    magnitudes = abs(M)
+    return math.sqrt(magnitudes.sum(axis=0).max()) * math.sqrt(magnitudes.sum(axis=1).max())

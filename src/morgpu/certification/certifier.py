@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..models import LTISystem, ReducedModel
 from ..models.reduced import require_pair, with_valid_alpha
 from ..models.system import for_solving, home, require_system
-from ..proof.restriction import restricted
+from ..proof.enclosures.restriction import restricted
 from .certificate import Certificate
 from .judge import Judge
 from .offline import storage

@@ -13,9 +13,9 @@ from ..backend.arrays import is_dask
 from ..errors import InputError
 from ..integration.piecewise import for_samples
 from ..integration.steps import horizon_length
-from ..proof.assumptions import arithmetic_fault, emulation_fault, processor_fault
-from ..proof.forced import ForcedBound
-from ..proof.rounding import require_finite
+from ..proof.arithmetic.assumptions import arithmetic_fault, emulation_fault, processor_fault
+from ..proof.arithmetic.rounding import require_finite
+from ..proof.expansions.forced import ForcedBound
 from . import notices
 from .certificate import Certificate
 from .offline.evidence import Evidence

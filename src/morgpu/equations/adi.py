@@ -18,13 +18,14 @@ import numpy as np
 from .._progress import stage
 from ..backend import EPS, Array, to_host
 from ..backend.arrays import host_copies
-from ..backend.linalg import column_squares, norm, norms, unit_scale
+from ..backend.linalg import column_squares, norm, norms, scale_rows, unit_scale, unscale_rows
 from ..backend.threads import cores, run_all, tasks_only
+from ..backend.wide import tail_norms
 from ..errors import ConvergenceError, SingularError
 from ..factorisation import SparseFactor
-from .products import two_sum
-from .rows import Factor, RowStore, left_vectors, tail_norms
-from .scaling import scale_rows, unscale_rows
+from ..proof.arithmetic.splitting import two_sum
+from ..proof.expansions.factor import Factor
+from .rows import RowStore, left_vectors
 from .shifts import greedy_shifts
 from .sparse import SparsePencil
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from .._cache import cached
 from ..backend import Array, backend_of
-from ..backend.linalg import add_to_diagonal, solve
+from ..backend.linalg import add_to_diagonal, scale_rows, solve
 from ..errors import SingularError
 from ..factorisation import shifted_name
 from .mass import DenseMass
 from .modal import ModalForm, is_lightly_damped
-from .scaling import balancing_weights, combined, mass_weights, scale_rows, similar
+from .scaling import balancing_weights, combined, mass_weights, similar
 from .sign import LyapunovSolver, SignIteration
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..backend import EPS, Array, backend_of
 from ..backend.linalg import inv, largest, power_of_two, solve
 from ..errors import SingularError
-from .products import split_pair, split_sum
+from ..proof.arithmetic.splitting import split_pair, split_sum
 from .sign import require_room
 
 

@@ -1,37 +1,18 @@
 """Wide matrices: ordering their rows by weight, and collecting them in bounded memory."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..backend import HOST, Array, Backend, backend_of, to_host
-from ..backend.linalg import column_squares, norm, product, r_factor, svd
+from ..backend.linalg import column_squares, norm, r_factor, svd
 from ..backend.threads import run_all
+from ..backend.wide import panels, tail_norms
+from ..proof.expansions.factor import Factor
 
-_PANEL_ENTRIES = 1 << 19
 COMPRESS_ABOVE = 1 << 30  # bytes of collected rows
-_STRIP = 64
 _GROWTH = 96  # rows collected between two compressions
-
-
-@dataclass(frozen=True)
-class Factor:
-    """A Gramian factor Zᵀ = mixing @ rows. The mixing is small, and on the host."""
-
-    rows: Array
-    mixing: Array | None = None
-    is_ordered: bool = False  # whether the rows fall off about as fast as the singular values
-
-    def combine(self, X: Array) -> Array:
-        """mixing @ X, on the host."""
-        return to_host(X) if self.mixing is None else self.mixing @ to_host(X)
-
-    def pull(self, M: Array) -> Array:
-        """M Zᵀ, for an M on the host."""
-        return backend_of(self.rows).asarray(M if self.mixing is None else M @ self.mixing) @ self.rows
 
 
 class Compression(NamedTuple):
@@ -41,18 +22,6 @@ class Compression(NamedTuple):
     mixing_norm: float  # before it was multiplied by the rotation
     size: float
     dropped: float
-
-
-def panels(height: int, width: int, backend: Backend = HOST) -> Iterator[slice]:
-    """Column ranges whose panels are small enough for temporaries not to matter."""
-    step = max(256, _PANEL_ENTRIES * (64 if backend.is_gpu else 1) // max(height, 1))
-    return (slice(start, min(start + step, width)) for start in range(0, width, step))
-
-
-def strips(order: int, backend: Backend = HOST) -> list[slice]:
-    """Row ranges of a square matrix, so short that many passes over one stay in the CPU's cache."""
-    step = _STRIP if backend.is_numpy and order > 4 * _STRIP else max(order, 1)
-    return [slice(start, min(start + step, order)) for start in range(0, order, step)]
 
 
 def sketch(M: Array, width: int) -> Array:
@@ -86,11 +55,6 @@ def left_vectors(M: Array) -> Array:
     return svd(r_factor(M.T).T if M.shape[1] > M.shape[0] else M, full=True)[0]
 
 
-def tail_norms(squares: np.ndarray) -> np.ndarray:
-    """Entry r bounds the norm of the rows from r on, whose squared norms are `squares`."""
-    return np.sqrt(np.append(np.cumsum(squares[::-1])[::-1], 0.0))
-
-
 def shortened(factor: Factor, floor: float) -> Factor:
     """`factor` with fewer rows, and an error of about `floor` that is not checked."""
     if factor.rows.shape[0] == 0:
@@ -99,17 +63,6 @@ def shortened(factor: Factor, floor: float) -> Factor:
     U = left_vectors(small)
     U = U[:, : max(1, int(np.argmax(tail_norms(to_host(column_squares(small.T @ U))) <= floor)))]
     return Factor(backend_of(factor.rows).asarray(U.T) @ factor.rows, factor.combine(U))
-
-
-def stacked_product(coefficients: Array, blocks: Sequence[Array], columns: slice) -> Array:
-    """coefficients @ [blocks stacked][:, columns], without stacking the blocks."""
-    start, coefficients = blocks[0].shape[0], backend_of(*blocks).asarray(coefficients)
-    result = product(coefficients[:, :start], blocks[0][:, columns])
-    for block in blocks[1:]:
-        if block.shape[0]:
-            result += coefficients[:, start : start + block.shape[0]] @ block[:, columns]
-            start += block.shape[0]
-    return result
 
 
 class RowStore:

@@ -58,14 +58,6 @@ def combined(first: Array | None, second: Array | None) -> Array | None:
     return first if second is None else second if first is None else first * second
 
 
-def scale_rows(X: Array, weights: Array | None) -> Array:
-    return X if weights is None else X * weights[:, None]
-
-
-def unscale_rows(X: Array, weights: Array | None) -> Array:
-    return X if weights is None else X / weights[:, None]
-
-
 def similar(A: Array, weights: Array | None) -> Array:
     """diag(w) A diag(w)⁻¹."""
     return A if weights is None else A * weights[:, None] / weights

@@ -27,8 +27,9 @@ from ..backend.linalg import (
 )
 from ..backend.memory import require_memory
 from ..backend.threads import single_threaded
+from ..backend.wide import blockwise
 from ..errors import ConvergenceError, SingularError
-from .products import blockwise, split_sum
+from ..proof.arithmetic.splitting import split_sum
 from .stability import require_stable
 
 MAX_STEPS = 70

@@ -11,17 +11,17 @@ import scipy.sparse as sp
 from .._cache import cached
 from ..backend import EPS, Array, Backend
 from ..backend.linalg import unit_scale
-from ..backend.sparse import SparseOperator
+from ..backend.sparse import SparseOperator, norm_bound
 from ..backend.threads import run_all
 from ..errors import SingularError
 from ..factorisation import ShiftedSolver, SparseFactor, Use, shifted_solver
+from ..proof.arithmetic.split_operator import SplitOperator
 from .constraints import typical_rate
 from .dense import DensePencil
 from .mass import singular_mass
 from .scaling import balancing_weights, mass_weights
 from .shifts import cheapest_cycle, cycle_damping, real_cycle
-from .spectrum import inverse_norm_estimate, nearby_pole, norm_bound, ritz_values
-from .split_operator import SplitOperator
+from .spectrum import inverse_norm_estimate, nearby_pole, ritz_values
 from .stability import require_damped, require_stable, undecided
 
 DENSE_CHECK_LIMIT = 2500  # up to this order dense algebra decides what the sparse methods leave open

@@ -1,6 +1,5 @@
 """What can be learnt cheaply about the spectrum of a sparse pencil."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator, onenormest
 
 from ..backend import EPS, HOST
 from ..backend.linalg import norm
+from ..backend.sparse import norm_bound
 from ..errors import SingularError
 from ..factorisation import Analysis, SparseFactor
 
@@ -31,12 +31,6 @@ def ritz_values(apply: Callable[[np.ndarray], np.ndarray], order: int, steps: in
             break
         basis[j + 1, :] = v / float(H[j + 1, j])
     return np.linalg.eigvals(H[:steps, :steps]) if np.isfinite(H).all() else np.array([np.inf])
-
-
-def norm_bound(M: Any) -> float:
-    """An upper bound on the 2-norm of a sparse matrix, and of its absolute value."""
-    magnitudes = abs(M)
-    return math.sqrt(magnitudes.sum(axis=0).max()) * math.sqrt(magnitudes.sum(axis=1).max())
 
 
 def inverse_norm_estimate(factor: SparseFactor, order: int) -> float:

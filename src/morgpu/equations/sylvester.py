@@ -14,11 +14,11 @@ from .. import checks
 from ..backend import EPS, Array, backend_of, to_host
 from ..backend.arrays import on_own_device
 from ..backend.linalg import add_to_diagonal, frobenius, inv, norm, norms, power_of_two, solve, unit_scale
+from ..backend.sparse import norm_bound
 from ..errors import InputError, SingularError
 from ..factorisation import shifted_solver
 from .matrices import as_dense, prefers_sparse
 from .sign import MAX_STEPS, newton_step, require_room
-from .spectrum import norm_bound
 
 _FEW_COLUMNS = 8  # up to here, a solve for each column is cheaper than the sign iteration
 _REDUCED_SIZE = 200  # a matrix up to this order may go to the host for its Schur form

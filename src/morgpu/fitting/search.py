@@ -11,13 +11,13 @@ import numpy as np
 
 from ..backend import EPS, Array, backend_of, to_host
 from ..backend.linalg import column_squares, r_factor, solve
-from ..equations.products import blockwise
-from ..equations.rows import left_vectors, tail_norms
+from ..backend.wide import blockwise, tail_norms
+from ..equations.rows import left_vectors
 from ..equations.sign import SignIteration
 from ..equations.stability import require_stable
 from ..equations.sylvester import Projector
 from ..errors import MorgpuError, TooLargeError
-from ..proof.expansion import Expansion
+from ..proof.expansions.expansion import Expansion
 
 _ROUNDS = 6
 _NEGLIGIBLE = 1e-3  # of the smallest tolerance: what the search may leave out of the model

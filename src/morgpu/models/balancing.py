@@ -6,7 +6,7 @@ import numpy as np
 
 from ..backend import Array
 from ..equations.singular import SingularValues
-from ..proof.a_priori import hankel_noise
+from ..proving.a_priori import hankel_noise
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ import numpy as np
 
 from .._cache import Memo, cached
 from ..backend import Array, backend_of, to_host
+from ..backend.linalg import scale_rows
 from ..backend.threads import run_all
 from ..checks import check_range
-from ..equations.scaling import scale_rows
-from ..proof.error_map import ResponseMap, output_map
-from ..proof.expansion import Expansion
-from ..proof.maps import entry_weights, pull_back
+from ..proof.expansions.error_map import ResponseMap, output_map
+from ..proof.expansions.expansion import Expansion
+from ..proof.kinds.maps import entry_weights, pull_back
 from ..structures import Realisation, Structure
 from ..structures.form import Form, mapped
 from ..structures.time_base import TimeBase

@@ -19,7 +19,7 @@ from ..errors import (
     UndecidedError,
     if_possible,
 )
-from ..proof.expansion import Expansion
+from ..proof.expansions.expansion import Expansion
 from ..structures import Structure
 from ..structures.choice import by_energy, make_structure, may_fall_back, unscaled
 from ..structures.descriptor import has_algebraic_part, ordinary_form

@@ -14,7 +14,7 @@ from ..backend.linalg import norm
 from ..backend.selection import PAYS_DENSE, PAYS_SPARSE, select
 from ..equations.matrices import as_sparse
 from ..errors import InputError
-from ..proof.assumptions import processor_fault
+from ..proof.arithmetic.assumptions import processor_fault
 from ..structures.choice import check_solver
 from ..structures.form import Form, mapped
 from .solutions import Solutions

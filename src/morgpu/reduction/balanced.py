@@ -9,7 +9,7 @@ from ..models import LTISystem
 from ..models.balancing import Balancing
 from ..models.dynamics import Dynamics
 from ..models.reduced import Projection, dual_rows, on_host
-from ..proof.a_priori import reduced_rounding, truncation_errors
+from ..proving.a_priori import reduced_rounding, truncation_errors
 
 
 def error_bounds(dynamics: Dynamics, balancing: Balancing) -> np.ndarray:

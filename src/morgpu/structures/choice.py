@@ -10,7 +10,7 @@ from ..backend import Backend, backend_of, to_host
 from ..equations.matrices import has_few_entries, prefers_sparse
 from ..equations.modal import is_lightly_damped
 from ..errors import InputError, if_possible
-from ..proof.pencil import Pencil
+from ..proving.pencil import Pencil
 from .dense import DenseStructure
 from .protocol import Structure
 from .second_order import second_order_structure

@@ -17,14 +17,14 @@ from ..equations.sign import LyapunovSolver
 from ..integration import stepping
 from ..integration.dense import ForcedResponse, FreeResponse
 from ..integration.signal import Signal
-from ..proof.basis import DenseBasis
-from ..proof.decay import DenseDecay
-from ..proof.expansion import Expansion, expand_dense, expand_modal
-from ..proof.extended import Extended
-from ..proof.mass import enclose_solution, extended_solution, solve_with_error
-from ..proof.pencil import Pencil, dense_ball
-from ..proof.refinement import refine_expansion
-from ..proof.rounding import Ball
+from ..proof.arithmetic.extended import Extended
+from ..proof.arithmetic.mass import enclose_solution, extended_solution, solve_with_error
+from ..proof.arithmetic.rounding import Ball
+from ..proof.decay.dense import DenseDecay
+from ..proof.expansions.basis import DenseBasis
+from ..proof.expansions.expansion import Expansion, expand_dense, expand_modal
+from ..proving.pencil import Pencil, dense_ball
+from ..proving.refinement import refine_expansion
 from .protocol import Output, Times
 
 

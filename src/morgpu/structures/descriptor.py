@@ -10,9 +10,9 @@ from ..backend import HOST, Backend
 from ..equations.constraints import entries
 from ..equations.staircase import FinitePart, finite_part, singular_pencil
 from ..errors import InputError, SingularError
-from ..proof.maps import Explicit
-from ..proof.pencil import Pencil, dense_ball
-from ..proof.rounding import Ball
+from ..proof.arithmetic.rounding import Ball
+from ..proof.kinds.maps import Explicit
+from ..proving.pencil import Pencil, dense_ball
 from .form import Form
 from .semi_explicit import semi_explicit_form
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 from .._cache import cached
 from ..backend import Array, backend_of
 from ..backend.linalg import solve
-from ..equations.products import blockwise
+from ..backend.wide import blockwise
 from ..equations.sign import SignIteration
-from ..proof.a_priori import expansion_distance
-from ..proof.decay import Decay
-from ..proof.expansion import Expansion
+from ..proof.decay.protocol import Decay
+from ..proof.expansions.expansion import Expansion
+from ..proving.a_priori import expansion_distance
 
 
 class ExpandedRealisation:

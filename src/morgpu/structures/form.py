@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..backend import Array, backend_of, to_host
-from ..proof.maps import LinearMap
-from ..proof.pencil import Pencil
-from ..proof.rounding import Ball
+from ..proof.arithmetic.rounding import Ball
+from ..proof.kinds.maps import LinearMap
+from ..proving.pencil import Pencil
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from typing import Any
 from .. import checks
 from ..backend import Array
 from ..backend.arrays import on_own_device
+from ..backend.linalg import unscale_rows
 from ..equations.adi import SlowAdiError
-from ..equations.scaling import unscale_rows
-from ..proof.pencil import Pencil
+from ..proving.pencil import Pencil
 from .choice import check_solver, make_structure, may_fall_back
 from .protocol import Structure
 

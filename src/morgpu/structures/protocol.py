@@ -8,8 +8,8 @@ import numpy as np
 from ..backend import Array, Backend
 from ..equations.sign import LyapunovSolver
 from ..integration.signal import Signal
-from ..proof.expansion import Expansion
-from ..proof.rounding import Ball
+from ..proof.arithmetic.rounding import Ball
+from ..proof.expansions.expansion import Expansion
 
 Output = Callable[[np.ndarray], Array]  # ascending times → (times, outputs, samples)
 

@@ -8,9 +8,9 @@ from ..backend import Backend
 from ..equations.energy import mechanical_scalings
 from ..equations.sparse import balanced_scalings
 from ..factorisation.condensed import second_order_form
-from ..proof.adi import AdiCheck
-from ..proof.expansion import Expansion
-from ..proof.pencil import Pencil
+from ..proof.expansions.adi import AdiCheck
+from ..proof.expansions.expansion import Expansion
+from ..proving.pencil import Pencil
 from .protocol import Times
 from .sparse import SparseStructure
 

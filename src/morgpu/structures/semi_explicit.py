@@ -20,11 +20,11 @@ from ..equations.constraints import (
     typical_rate,
 )
 from ..errors import SingularError
-from ..proof.inverse import UNCHECKED, SparseInverse
-from ..proof.maps import Explicit, LinearMap, Product, Sum
-from ..proof.pencil import Pencil, dense_ball
-from ..proof.rounding import Ball
-from ..proof.sparse_rounding import SparseBall
+from ..proof.arithmetic.inverse import UNCHECKED, SparseInverse
+from ..proof.arithmetic.rounding import Ball
+from ..proof.arithmetic.sparse import SparseBall
+from ..proof.kinds.maps import Explicit, LinearMap, Product, Sum
+from ..proving.pencil import Pencil, dense_ball
 from .form import Form
 
 _FEW_DIFFERENTIAL = 1000  # up to this many differential states, the algebraic ones are eliminated

@@ -19,14 +19,14 @@ from ..equations.sparse import DENSE_CHECK_LIMIT, Scalings, SparsePencil, balanc
 from ..errors import UndecidedError
 from ..integration.krylov import KrylovResponse
 from ..integration.signal import Signal
-from ..proof.adi import AdiCheck
-from ..proof.decay import Decay, UniformDecay
-from ..proof.expansion import Expansion
-from ..proof.inverse import SparseInverse, quotient_norm
-from ..proof.pencil import Pencil
-from ..proof.rounding import Ball
-from ..proof.sparse_decay import EnergyDecay, energy_decay, probed_decay
-from ..proof.sparse_rounding import SparseBall
+from ..proof.arithmetic.inverse import SparseInverse, quotient_norm
+from ..proof.arithmetic.rounding import Ball
+from ..proof.arithmetic.sparse import SparseBall
+from ..proof.decay.energy import EnergyDecay, energy_decay, probed_decay
+from ..proof.decay.protocol import Decay, UniformDecay
+from ..proof.expansions.adi import AdiCheck
+from ..proof.expansions.expansion import Expansion
+from ..proving.pencil import Pencil
 from .dense import DenseStructure
 from .expanded import ExpandedRealisation
 from .protocol import Output, Times

@@ -17,14 +17,14 @@ from ..equations.mass import DenseMass
 from ..equations.stability import undecided, unstable
 from ..errors import InputError, SingularError, StabilityError, UndecidedError
 from ..integration.steps import steps_before
-from ..proof.error_map import ResponseMap
-from ..proof.inverse import UNCHECKED, SparseInverse
-from ..proof.mass import solve_with_error
-from ..proof.pencil import Pencil, dense_ball
-from ..proof.rounding import Ball
+from ..proof.arithmetic.inverse import UNCHECKED, SparseInverse
+from ..proof.arithmetic.mass import solve_with_error
+from ..proof.arithmetic.rounding import Ball
+from ..proof.expansions.error_map import ResponseMap
 from ..proof.time.flow import amplification
 from ..proof.time.horizon import on_horizon
 from ..proof.time.steps import on_steps
+from ..proving.pencil import Pencil, dense_ball
 from .form import Form
 
 _MARGIN = 1.5  # over the horizon, the damping exceeds the model's own growth by e to this power

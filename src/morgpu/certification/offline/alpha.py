@@ -15,9 +15,10 @@ from ...integration.steps import horizon_length
 from ...models import LTISystem
 from ...models.dynamics import Dynamics
 from ...models.solutions import Solvers
-from ...proof.expansion import Expansion
-from ...proof.forced import ForcedBound, StateSpace, forced_bound
+from ...proof.expansions.expansion import Expansion
+from ...proof.expansions.forced import ForcedBound, StateSpace
 from ...proof.time.gain import horizon_gain
+from ...proving.forced import forced_bound
 from ...structures.time_base import Continuous
 from ..ladder import Ladder
 from .given import as_given

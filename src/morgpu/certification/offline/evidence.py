@@ -11,9 +11,9 @@ import numpy as np
 from ..._cache import Lazy, Memo
 from ..._progress import stage
 from ...backend import HOST
+from ...backend.linalg import scale_rows, unscale_rows
 from ...backend.threads import single_threaded
 from ...checks import check_range
-from ...equations.scaling import scale_rows, unscale_rows
 from ...equations.stability import require_stable
 from ...errors import ConvergenceError, InputError, SingularError, StabilityError
 from ...models import LTISystem, ReducedModel
@@ -21,13 +21,14 @@ from ...models.dynamics import Dynamics
 from ...models.reduced import given_parts, provenance
 from ...models.solutions import Solvers
 from ...models.system import solutions, with_output_units
-from ...proof.assumptions import arithmetic_fault
-from ...proof.comparison import NAME
-from ...proof.compression import compress, guide_rows
-from ...proof.enclosure import Enclosure
-from ...proof.error_map import ResponseMap, error_map
-from ...proof.expansion import Expansion
-from ...proof.forced import ForcedBound
+from ...proof.arithmetic.assumptions import arithmetic_fault
+from ...proof.enclosures.enclosure import Enclosure
+from ...proof.expansions.error_map import ResponseMap
+from ...proof.expansions.expansion import Expansion
+from ...proof.expansions.forced import ForcedBound
+from ...proving.comparison import NAME
+from ...proving.compression import compress, guide_rows
+from ...proving.error_map import error_map
 from ...structures.time_base import time_base, users_poles
 from .alpha import alpha_by_impulse, verify_alpha
 from .given import as_given

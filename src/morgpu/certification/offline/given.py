@@ -5,8 +5,8 @@ from dataclasses import replace
 from ...backend import HOST
 from ...models import LTISystem
 from ...models.system import given_form
-from ...proof.comparison import NAME
-from ...proof.pencil import Pencil
+from ...proving.comparison import NAME
+from ...proving.pencil import Pencil
 from ...structures.dense import DenseStructure
 from ...structures.form import Form
 from ...structures.time_base import Continuous, TimeBase

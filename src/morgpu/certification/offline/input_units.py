@@ -4,7 +4,7 @@ import numpy as np
 
 from ...backend import backend_of, to_host
 from ...backend.linalg import power_of_two
-from ...proof.rounding import Ball
+from ...proof.arithmetic.rounding import Ball
 
 _LEAST_UNIT = 1e-200
 _UNDERFLOW = 1e-100  # in units of at least _LEAST_UNIT, far more than an entry can have lost by underflow

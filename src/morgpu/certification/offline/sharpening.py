@@ -7,14 +7,13 @@ import numpy as np
 
 from ...backend import Array, backend_of, to_host
 from ...backend.arrays import host_copies
-from ...backend.linalg import power_of_two, row_norms, unit_scale
-from ...equations.rows import stacked_product
-from ...equations.scaling import unscale_rows
+from ...backend.linalg import power_of_two, row_norms, unit_scale, unscale_rows
+from ...backend.wide import stacked_product
 from ...errors import ConvergenceError, MorgpuError, SingularError, UndecidedError
 from ...models.dynamics import Dynamics
-from ...proof.allowance import Allowance
-from ...proof.error_map import ResponseMap
-from ...proof.expansion import Expansion
+from ...proof.decay.allowance import Allowance
+from ...proof.expansions.error_map import ResponseMap
+from ...proof.expansions.expansion import Expansion
 
 T = TypeVar("T")
 WIDE = 3e-3  # an allowance above this share of the error is worth a sharper expansion

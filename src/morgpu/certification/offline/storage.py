@@ -18,11 +18,11 @@ from ...equations.matrices import as_dense
 from ...errors import InputError
 from ...models import LTISystem, ReducedModel, ReductionInfo
 from ...models.reduced import given_parts, provenance, with_provenance
-from ...proof.enclosure import Enclosure
-from ...proof.energy_norm import EnergyAllowance
-from ...proof.extended import Extended
-from ...proof.forced import ForcedBound
-from ...proof.rounding import Ball
+from ...proof.arithmetic.extended import Extended
+from ...proof.arithmetic.rounding import Ball
+from ...proof.decay.energy_norm import EnergyAllowance
+from ...proof.enclosures.enclosure import Enclosure
+from ...proof.expansions.forced import ForcedBound
 from ...proof.time.trace import Trace, in_own_units
 from .evidence import NO_DECAY_PROOF
 from .migration import from_version_1, from_version_2

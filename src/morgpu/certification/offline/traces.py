@@ -10,22 +10,22 @@ import numpy as np
 
 from ... import checks
 from ...backend import HOST
-from ...backend.linalg import column_norms, largest, norm, power_of_two
-from ...equations.scaling import unscale_rows
+from ...backend.linalg import column_norms, largest, norm, power_of_two, unscale_rows
 from ...errors import InputError
 from ...models import LTISystem, ReducedModel
 from ...models.dynamics import Dynamics
 from ...models.reduced import given_parts, provenance, with_provenance
 from ...models.system import with_output_units
-from ...proof.basis import empty_basis
-from ...proof.comparison import Comparison
-from ...proof.enclosure import Enclosure
-from ...proof.error_map import ResponseMap, error_map
-from ...proof.expansion import Expansion
-from ...proof.extended import Extended
-from ...proof.forced import StateSpace
-from ...proof.rounding import Ball, block
+from ...proof.arithmetic.extended import Extended
+from ...proof.arithmetic.rounding import Ball, block
+from ...proof.enclosures.enclosure import Enclosure
+from ...proof.expansions.basis import empty_basis
+from ...proof.expansions.comparison import Comparison
+from ...proof.expansions.error_map import ResponseMap
+from ...proof.expansions.expansion import Expansion
+from ...proof.expansions.forced import StateSpace
 from ...proof.time.trace import Trace, in_own_units, joint_pair, less_reduced, steepness
+from ...proving.error_map import error_map
 from .given import as_given
 from .input_units import in_input_units, input_units
 

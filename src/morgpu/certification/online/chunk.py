@@ -8,12 +8,11 @@ import numpy as np
 
 from ... import checks
 from ...backend import Array, backend_of, to_host
-from ...backend.linalg import power_of_two
-from ...equations.scaling import scale_rows
+from ...backend.linalg import power_of_two, scale_rows
 from ...errors import InputError
-from ...proof.enclosure import Enclosure, Stage
-from ...proof.energy_norm import EnergyAllowance
-from .interval import Bounds, widened
+from ...proof.decay.energy_norm import EnergyAllowance
+from ...proof.enclosures.enclosure import Enclosure, Stage
+from ...proof.enclosures.interval import Bounds, widened
 from .products import Products, enclose
 
 _WORTH_ENERGY = 1e-4  # of delta

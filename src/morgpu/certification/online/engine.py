@@ -16,10 +16,10 @@ from ...backend.linalg import clip
 from ...backend.selection import PAYS_SAMPLES, select
 from ...errors import InputError
 from ...integration.piecewise import Piecewise, for_samples
-from ...proof.blocks import blocked_stage
-from ...proof.enclosure import Blocks, Enclosure, Stage
+from ...proof.enclosures.enclosure import Blocks, Enclosure, Stage
+from ...proof.enclosures.interval import PRECISION
+from ...proving.blocks import blocked_stage
 from .chunk import Chunk, evaluate_chunk
-from .interval import PRECISION
 from .products import enclose_one
 from .screening import PILOT, ROUGH, screen_chunk, screening_stages
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from ...backend import Array, backend_of
 from ...backend.kernels import Kernel, launch, packed, slabs_for, strides
-from ...proof.enclosure import Stage
-from .interval import PRECISION, Bounds, perpendicular_error, safe_squares
+from ...proof.enclosures.enclosure import Stage
+from ...proof.enclosures.interval import PRECISION, Bounds, perpendicular_error, safe_squares
 
 BY_COLUMN = Kernel("squares.cu", "squares_by_column", 8)
 BY_ROW = Kernel("squares.cu", "squares_by_row", 32)

@@ -12,7 +12,7 @@ from ..._extras import require
 from ...backend import to_host
 from ...backend.selection import select
 from ...errors import InputError, ProofError
-from ...proof.assumptions import arithmetic_fault
+from ...proof.arithmetic.assumptions import arithmetic_fault
 from .engine import Engine, Request
 from .tracing import KINDS, TraceEngine
 

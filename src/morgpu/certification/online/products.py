@@ -7,9 +7,9 @@ import numpy as np
 from ...backend.arrays import Array, backend_of
 from ...backend.compiled import attempt
 from ...backend.linalg import column_squares
-from ...proof.enclosure import Blocks, Stage
+from ...proof.enclosures.enclosure import Blocks, Stage
+from ...proof.enclosures.interval import Bounds, interval
 from . import kernel
-from .interval import Bounds, interval
 
 _TILE_ENTRIES = 1 << 19  # 4 MB: a tile is still in cache when its norms are taken
 _TILE_COLUMNS = 256  # where samples are contiguous: wider tiles would cut them into short runs

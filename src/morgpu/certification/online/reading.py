@@ -7,11 +7,11 @@ import numpy as np
 from ...backend import Array, Backend, backend_of, to_host
 from ...backend.arrays import host_copies
 from ...backend.chunks import for_each_chunk
-from ...equations.scaling import scale_rows
+from ...backend.linalg import scale_rows
 from ...errors import InputError
-from ...proof.enclosure import Enclosure, Stage
+from ...proof.enclosures.enclosure import Enclosure, Stage
+from ...proof.enclosures.interval import SAFE_SQUARES, state_errors
 from .chunk import unit_sized
-from .interval import SAFE_SQUARES, state_errors
 from .products import products
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...backend import Array, backend_of, to_host
 from ...backend.arrays import host_copies
-from ...proof.enclosure import Enclosure, Stage
+from ...proof.enclosures.enclosure import Enclosure, Stage
+from ...proof.enclosures.interval import PRECISION, Bounds, interval
 from .chunk import Chunk, evaluate_chunk, put
-from .interval import PRECISION, Bounds, interval
 from .products import sample_squares
 
 PILOT = 96

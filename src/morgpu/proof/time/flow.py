@@ -7,8 +7,8 @@ from fractions import Fraction
 import numpy as np
 
 from ...backend.linalg import column_norms
-from ..extended import Extended, extended_block
-from ..rounding import SAFETY, Ball, accurate_sum, block, magnitude_norm, require_finite, spectral_norm
+from ..arithmetic.extended import Extended, extended_block
+from ..arithmetic.rounding import SAFETY, Ball, accurate_sum, block, magnitude_norm, require_finite, spectral_norm
 from .rows import Rows, halved_rises
 
 FIRST_STEP = 1 / 16  # ‖S‖h, up to which Taylor series are used

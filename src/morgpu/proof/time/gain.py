@@ -11,7 +11,7 @@ from fractions import Fraction
 import numpy as np
 
 from ...backend.linalg import column_norms
-from ..rounding import SAFETY
+from ..arithmetic.rounding import SAFETY
 from .levels import Rung
 from .march import EnergyMarch
 from .pieces import Mixture, Pieces

@@ -10,10 +10,10 @@ import numpy as np
 from ...backend.linalg import unit_scale
 from ...backend.memory import require_memory
 from ...backend.threads import single_threaded
-from ..basis import Channel
-from ..error_map import ResponseMap
-from ..extended import Extended
-from ..rounding import SAFETY, Ball
+from ..arithmetic.extended import Extended
+from ..arithmetic.rounding import SAFETY, Ball
+from ..expansions.basis import Channel
+from ..expansions.error_map import ResponseMap
 from .flow import FIRST_STEP, Flow, amplification
 from .span import Span, taylor_span
 from .taylor import taylor_series

@@ -6,8 +6,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..extended import Extended, extended_block
-from ..rounding import SAFETY, Ball, block
+from ..arithmetic.extended import Extended, extended_block
+from ..arithmetic.rounding import SAFETY, Ball, block
 from .flow import FIRST_STEP, DrivenFlow
 from .panels import Panel, taylor_panel
 from .rows import Rows

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backend.linalg import column_squares
-from ..rounding import SAFETY
+from ..arithmetic.rounding import SAFETY
 from .levels import Rung
 from .pieces import Mixture, Pieces
 from .rows import Rows

@@ -8,7 +8,7 @@ from numpy.polynomial import chebyshev
 
 from ..._cache import cached
 from ...backend import EPS
-from ..rounding import SAFETY, Ball, gamma
+from ..arithmetic.rounding import SAFETY, Ball, gamma
 from .flow import DrivenFlow
 from .rows import Rows
 from .span import Span

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backend.linalg import column_squares
-from ..rounding import SAFETY
+from ..arithmetic.rounding import SAFETY
 from .march import Start, States
 from .panels import EVALUATION, Panel, at_nodes
 from .pieces import Length, Mixture

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from ...backend.linalg import column_squares
-from ..rounding import gamma
+from ..arithmetic.rounding import gamma
 
 Length = Fraction | float  # the only float is infinity, for a last piece that never ends
 

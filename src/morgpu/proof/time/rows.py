@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...backend.linalg import column_norms
-from ..rounding import SAFETY, Ball, gamma, magnitude_norm, require_finite
+from ..arithmetic.rounding import SAFETY, Ball, gamma, magnitude_norm, require_finite
 
 _FORMING = 32  # roundings that v takes from the user's values, relative to its sizes
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backend.linalg import column_norms
-from ..rounding import SAFETY, SMALLEST, require_finite
+from ..arithmetic.rounding import SAFETY, SMALLEST, require_finite
 from .pieces import Length, Pieces
 from .trace import UNDERFLOW, Trace
 

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from ...backend import EPS
 from ...backend.linalg import power_of_two
-from ..rounding import SAFETY, rotate
+from ..arithmetic.rounding import SAFETY, rotate
 from .flow import Flow
 from .rows import Rows, block_norms
 from .taylor import TERMS, Series

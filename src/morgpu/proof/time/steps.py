@@ -7,10 +7,10 @@ from fractions import Fraction
 import numpy as np
 
 from ...errors import ConvergenceError
-from ..basis import Channel
-from ..error_map import ResponseMap
-from ..extended import Extended
-from ..rounding import SAFETY, Ball
+from ..arithmetic.extended import Extended
+from ..arithmetic.rounding import SAFETY, Ball
+from ..expansions.basis import Channel
+from ..expansions.error_map import ResponseMap
 from .flow import Flow, amplification
 from .horizon import by_channel
 from .rows import Rows

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...backend.linalg import column_norms
-from ..rounding import Ball, block, gamma, magnitude_norm
+from ..arithmetic.rounding import Ball, block, gamma, magnitude_norm
 from .flow import FIRST_STEP
 from .rows import Rows, block_norms
 

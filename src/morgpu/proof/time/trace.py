@@ -7,11 +7,11 @@ import numpy as np
 
 from ..._cache import cached
 from ...backend.linalg import column_norms, norm, row_norms
-from ..basis import Basis, DenseBasis
-from ..comparison import Comparison
-from ..expansion import Expansion
-from ..extended import Extended, extended_block
-from ..rounding import SAFETY, Ball, accurate_sum, block, gamma, require_finite, scaled_up, spectral_norm
+from ..arithmetic.extended import Extended, extended_block
+from ..arithmetic.rounding import SAFETY, Ball, accurate_sum, block, gamma, require_finite, scaled_up, spectral_norm
+from ..expansions.basis import Basis, DenseBasis
+from ..expansions.comparison import Comparison
+from ..expansions.expansion import Expansion
 from .pieces import Length
 
 # Beside a state or an input of unit size, all that underflow can lose: squares vanish below 1e-154.

@@ -1,0 +1,1 @@
+"""Sums, products, definiteness and inverses that carry their own rounding error."""

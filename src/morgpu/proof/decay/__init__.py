@@ -1,0 +1,1 @@
+"""How much of a trajectory there is over all time, and the allowances that follow."""

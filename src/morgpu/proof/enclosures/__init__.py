@@ -1,0 +1,1 @@
+"""From the map of an error to the interval of each sample."""

@@ -1,0 +1,1 @@
+"""Responses in an orthonormal basis, the difference of two, and its gain."""

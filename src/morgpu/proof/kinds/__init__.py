@@ -1,0 +1,1 @@
+"""What brings other kinds of model to an ordinary one."""
