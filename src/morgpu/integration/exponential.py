@@ -9,7 +9,9 @@ from ..backend.linalg import norm, norm_from_sums, r_factor
 
 _FIRST_STEP = 0.5  # ‖A‖h on the lowest rung
 TAYLOR_TERMS = 15  # 0.5¹⁵/15! is below the rounding
-_GAUSS = np.polynomial.legendre.leggauss(8)
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)  # exact to degree 15, like the Taylor series
+_DECAYED = 0.5  # below this ‖e^{Ah}‖, adding I to the increment would cancel digits
+_BLOCK = 4  # terms in a block of the Paterson-Stockmeyer scheme: about the root of their number
 
 
 def taylor_increment(A: Array, X: Array, t: Array | float, terms: int = TAYLOR_TERMS) -> Array:
@@ -27,10 +29,13 @@ class Rung:
     """
 
     def __init__(self, matrix: Array, is_increment: bool) -> None:
-        self._matrix, self._is_increment = matrix, is_increment
+        self._matrix = matrix
+        self._is_increment = is_increment
 
     def __matmul__(self, X: Array) -> Array:
-        return X + self._matrix @ X if self._is_increment else self._matrix @ X
+        if self._is_increment:
+            return X + self._matrix @ X
+        return self._matrix @ X
 
     @property
     def T(self) -> "Rung":
@@ -38,37 +43,43 @@ class Rung:
 
     def matrix(self) -> Array:
         M = self._matrix
-        return M + backend_of(M).eye(M.shape[0]) if self._is_increment else M
+        if self._is_increment:
+            return M + backend_of(M).eye(M.shape[0])
+        return M
 
     def doubled(self) -> "Rung":
-        M = self._matrix
-        if self._is_increment and norm(self.matrix()) > 0.5:
-            return Rung(M @ M + 2.0 * M, True)
-        M = self.matrix()
-        return Rung(M @ M, False)
+        """e^{2Ah}."""
+        if self._is_increment and norm(self.matrix()) > _DECAYED:
+            increment = self._matrix
+            return Rung(increment @ increment + 2.0 * increment, is_increment=True)
+        exponential = self.matrix()
+        return Rung(exponential @ exponential, is_increment=False)
 
 
 def first_rung(A: Array, step: float, terms: int = TAYLOR_TERMS) -> Rung:
     """e^{A step} for ‖A‖ step ≤ 1/2, by the Paterson-Stockmeyer scheme."""
     powers = [backend_of(A).eye(A.shape[0]), A * step]
-    for _ in range(3):
+    for _ in range(_BLOCK - 1):
         powers.append(powers[-1] @ powers[1])
 
     def block(start: int) -> Array:
-        first, *others = (powers[i] * (1 / math.factorial(start + i)) for i in range(4) if start + i)
+        """Σᵢ (A step)ⁱ/(start + i)!, without the identity that begins the series."""
+        first, *others = (powers[i] * (1 / math.factorial(start + i)) for i in range(_BLOCK) if start + i > 0)
         return sum(others, first)
 
-    last = 4 * ((terms - 1) // 4)
+    last = _BLOCK * ((terms - 1) // _BLOCK)
     result = block(last)
-    for start in range(last - 4, -1, -4):
-        result = block(start) + result @ powers[4]
-    return Rung(result, True)
+    for start in range(last - _BLOCK, -1, -_BLOCK):
+        result = block(start) + result @ powers[_BLOCK]
+    return Rung(result, is_increment=True)
 
 
 def halvings(A: Array, span: float) -> int:
     """How often `span` must be halved for the Taylor series to be exact over it."""
     size = norm_from_sums(A)
-    return max(0, math.ceil(math.log2(size) + math.log2(span / _FIRST_STEP))) if size and span else 0
+    if size == 0 or span == 0:
+        return 0
+    return max(0, math.ceil(math.log2(size) + math.log2(span / _FIRST_STEP)))
 
 
 class FiniteGramian:
@@ -76,17 +87,20 @@ class FiniteGramian:
 
     def __init__(self, A: Array, C: Array, step: float) -> None:
         xp = backend_of(A).xp
-        self.step, self.rung = step, first_rung(A, step)
-        nodes = [
-            (C.T + taylor_increment(A.T, C.T, step * float(x + 1) / 2)).T * math.sqrt(step * w / 2)
-            for x, w in zip(*_GAUSS, strict=True)
-        ]
-        self.factor = _shortened(xp.concat(nodes))
+        self.step = step
+        self.rung = first_rung(A, step)
+        rows = []
+        for node, weight in zip(_GAUSS_NODES, _GAUSS_WEIGHTS, strict=True):
+            time = step * float(node + 1) / 2
+            observed = (C.T + taylor_increment(A.T, C.T, time)).T  # C e^{At}
+            rows.append(observed * math.sqrt(step * weight / 2))
+        self.factor = _shortened(xp.concat(rows))
 
     def double(self) -> None:
         later = (self.rung.T @ self.factor.T).T
         self.factor = _shortened(backend_of(later).xp.concat([self.factor, later]))
-        self.step, self.rung = 2 * self.step, self.rung.doubled()
+        self.step = 2 * self.step
+        self.rung = self.rung.doubled()
 
 
 def _shortened(L: Array) -> Array:

@@ -11,14 +11,16 @@ from ..errors import InputError
 
 
 def time_grid(t: Any, name: str = "t") -> np.ndarray:
+    """A checked copy of `t`: times from 0 on that increase strictly."""
     grid = checks.dense(name, t, HOST, copy=True)
     if grid.ndim != 1 or not len(grid):
         raise InputError(f"{name} has shape {grid.shape}, but must be a vector of one or more times")
     checks.check_exact_times(name, t)
     if grid.min() < 0:
         raise InputError(f"{name} holds the negative time {grid.min():g}; the initial state belongs to time 0")
-    if (np.diff(grid) <= 0).any():
-        i = int(np.argmax(np.diff(grid) <= 0))
+    is_out_of_order = np.diff(grid) <= 0
+    if is_out_of_order.any():
+        i = int(np.argmax(is_out_of_order))
         raise InputError(
             f"{name} must be strictly increasing, but {grid[i]:g} at index {i} is followed by {grid[i + 1]:g}"
         )
@@ -33,15 +35,19 @@ class Piecewise:
 
     def _set(self, times: Any, values: Any, *, may_lack_last: bool) -> None:
         self.times = time_grid(times, "times")
-        values, count = checks.dense("values", values, HOST, copy=True), len(self.times)
-        if values.ndim not in (1, 2, 3) or len(values) not in (count, count - may_lack_last):
-            rows = f"{count} or {count - 1}" if may_lack_last else count
+        values = checks.dense("values", values, HOST, copy=True)
+        count = len(self.times)
+        lengths = (count, count - 1) if may_lack_last else (count,)
+        if values.ndim not in (1, 2, 3) or len(values) not in lengths:
+            rows = " or ".join(map(str, lengths))
             raise InputError(
                 f"values has shape {values.shape}, but {count} times need {rows} rows, "
                 "with a column for each input and perhaps a third axis for the samples"
             )
-        values = values[:, None] if values.ndim == 1 else values
-        self.values = np.concatenate([values, np.zeros((count - len(values), *values.shape[1:]))])
+        if values.ndim == 1:
+            values = values[:, None]
+        missing = np.zeros((count - len(values), *values.shape[1:]))
+        self.values = np.concatenate([values, missing])
 
     def __repr__(self) -> str:
         values = self.values.tolist() if self.values.ndim == 2 else f"<values of shape {self.values.shape}>"
@@ -79,7 +85,7 @@ def checked_copy(u: Piecewise) -> Piecewise:
 
 
 def slopes(u: Piecewise) -> np.ndarray:
-    """From each time on."""
+    """The slope of `u` from each of its times on."""
     found = np.zeros_like(u.values)
     if isinstance(u, PiecewiseLinear):
         found[:-1] = (np.diff(u.values, axis=0).T / np.diff(u.times)).T
@@ -88,10 +94,13 @@ def slopes(u: Piecewise) -> np.ndarray:
 
 def sample_count(u: Any) -> int | None:
     """For how many samples `u` holds an input each; None if it is one for all."""
-    return u.values.shape[2] if isinstance(u, Piecewise) and u.values.ndim == 3 else None
+    if isinstance(u, Piecewise) and u.values.ndim == 3:
+        return int(u.values.shape[2])
+    return None
 
 
 def for_samples(u: Piecewise, which: Any) -> Piecewise:
+    """The input of the samples that the index or slice `which` picks."""
     if sample_count(u) is None:
         return u
     part = copy.copy(u)

@@ -13,18 +13,24 @@ class Recurrence:
     def __init__(
         self, advance: Callable[[Array], Array], observer: Array, X: Array, forcing: tuple[Array, Array] | None = None
     ) -> None:
-        self._advance, self._observer, self._start, self._forcing = advance, observer, X, forcing
-        self._step, self._X = 0, X
+        self._advance = advance
+        self._observer = observer
+        self._start = X
+        self._forcing = forcing
+        self._step = 0
+        self._X = X
 
     def at(self, steps: np.ndarray) -> Array:
         outputs = backend_of(self._X).empty(len(steps), self._observer.shape[0], self._X.shape[1])
         for i, step in enumerate(steps.tolist()):
             if step < self._step:
-                self._step, self._X = 0, self._start
+                self._step = 0
+                self._X = self._start
             while self._step < step:
                 self._X = self._advance(self._X)
                 if self._forcing is not None:
-                    self._X = self._X + self._forcing[0] @ self._forcing[1][self._step, :, None]
+                    B, u = self._forcing
+                    self._X = self._X + B @ u[self._step, :, None]
                 self._step += 1
             outputs[i, ...] = self._observer @ self._X
         return outputs

@@ -36,14 +36,15 @@ class Signal:
         """The signal on [start, stop], in a time that begins at `start`."""
         inside = (self.starts > start) & (self.starts <= stop)
         first = np.stack([self.at(np.array([start]), j) for j in range(self.degree + 1)], axis=1)
-        return Signal(np.append(0.0, self.starts[inside] - start), np.concatenate([first, self.derivatives[inside]]))
+        starts = np.append(0.0, self.starts[inside] - start)
+        return Signal(starts, np.concatenate([first, self.derivatives[inside]]))
 
     def norm(self, stop: float) -> float:
         """In L2, by Gauss's rule, which is exact for these polynomials."""
         nodes, weights = legendre.leggauss(self.degree + 1)
         widths = np.diff(np.append(self.starts, stop))
-        weighted = [
-            np.sqrt(weight / 2 * widths)[:, None] * self._on_pieces(slice(None), widths * (node + 1) / 2)
-            for node, weight in zip(nodes, weights, strict=True)
-        ]
+        weighted = []
+        for node, weight in zip(nodes, weights, strict=True):
+            values = self._on_pieces(slice(None), widths * (node + 1) / 2)
+            weighted.append(np.sqrt(weight / 2 * widths)[:, None] * values)
         return norm(np.concatenate(weighted))
