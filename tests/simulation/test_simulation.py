@@ -23,8 +23,11 @@ def assert_close(found, expected, tolerance=1e-9):
 @pytest.mark.parametrize("samples", [1, 7])
 def test_agrees_with_lsim(backend, rng, solver, samples):
     A, B, C = matrices(rng, 30)
-    E, D = np.eye(30) + 0.05 * rng.standard_normal((30, 30)), rng.standard_normal((3, 2))
-    t, u, X = np.linspace(0, 4, 101), rng.standard_normal((101, 2)), rng.standard_normal((30, samples))
+    E = np.eye(30) + 0.05 * rng.standard_normal((30, 30))
+    D = rng.standard_normal((3, 2))
+    t = np.linspace(0, 4, 101)
+    u = rng.standard_normal((101, 2))
+    X = rng.standard_normal((30, samples))
     y = simulate(LTISystem(A, B, C, D, E, solver=solver), t, x0=backend.asarray(X), u=u).y
     standard = np.linalg.solve(E, A), np.linalg.solve(E, B), C, D
     assert backend_of(y) == backend
@@ -51,7 +54,8 @@ def test_defective_unstable_and_singular_matrices(solver):
 
 @SOLVERS
 def test_function_input_on_a_coarse_grid(backend, solver):
-    t, w = np.array([0, 0.1, 2.5, 9]), 7.0
+    t = np.array([0, 0.1, 2.5, 9])
+    w = 7.0
     trajectory = simulate(LTISystem([[-1]], [1], [1], 2, solver=solver).to(backend), t, u=lambda s: np.sin(w * s))
     expected = (np.sin(w * t) - w * np.cos(w * t) + w * np.exp(-t)) / (1 + w * w) + 2 * np.sin(w * t)
     assert_close(trajectory.y[:, 0, 0], expected)
@@ -62,10 +66,12 @@ def test_function_input_on_a_coarse_grid(backend, solver):
 @pytest.mark.parametrize("u", [PiecewiseConstant([0.75, 2], [3]), lambda s: 3.0 * (0.75 <= s < 2)])
 def test_jumps_between_and_on_grid_points(solver, u):
     t = np.arange(5.0)
-    step = lambda s: np.where(s >= 0, 3 * (2 - np.exp(-2 * np.maximum(s, 0))), 0)  # noqa: E731
-    assert_close(
-        simulate(LTISystem([[-2]], [2], [1], 1, solver=solver), t, u=u).y[:, 0, 0], step(t - 0.75) - step(t - 2)
-    )
+
+    def step(s):
+        return np.where(s >= 0, 3 * (2 - np.exp(-2 * np.maximum(s, 0))), 0)
+
+    y = simulate(LTISystem([[-2]], [2], [1], 1, solver=solver), t, u=u).y
+    assert_close(y[:, 0, 0], step(t - 0.75) - step(t - 2))
     assert morgpu.input_norm(u, t) == pytest.approx(3 * np.sqrt(1.25), rel=1e-12)
 
 
@@ -90,10 +96,18 @@ def test_sparse_diffusion_reuses_a_few_factorisations(rng, monkeypatch, samples,
     from morgpu.factorisation import superlu
 
     example = morgpu.examples.convection_diffusion(26)
-    A, C, X = example.system.A, example.system.C, rng.standard_normal((676, samples))
+    A = example.system.A
+    C = example.system.C
+    X = rng.standard_normal((676, samples))
     E = sp.diags_array([1 / 6, 2 / 3, 1 / 6], offsets=[-1, 0, 1], shape=A.shape) if with_mass else None
-    calls, splu = [], superlu.splu
-    monkeypatch.setattr(superlu, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k))
+    calls = []
+    splu = superlu.splu
+
+    def counted_splu(*args, **options):
+        calls.append(1)
+        return splu(*args, **options)
+
+    monkeypatch.setattr(superlu, "splu", counted_splu)
     t = np.append(0, np.geomspace(1e-20, 1, 10_000))
     y = simulate(LTISystem(A, None, C, E=E), t, x0=X).y
     M = dense(A) if E is None else np.linalg.solve(dense(E), dense(A))
@@ -104,7 +118,8 @@ def test_sparse_diffusion_reuses_a_few_factorisations(rng, monkeypatch, samples,
 
 @pytest.mark.slow
 def test_sparse_waves_are_cut_into_windows(rng):
-    w, t = np.linspace(1, 5, 350), np.linspace(0, 150, 301)
+    w = np.linspace(1, 5, 350)
+    t = np.linspace(0, 150, 301)
     A = sp.block_diag([np.array([[0, v], [-v, 0]]) for v in w])
     system = LTISystem(A, np.tile([0.0, 1], 350), np.tile([1.0, 0], 350))
     y = simulate(system, t, x0=np.tile([1.0, 0], 350), u=PiecewiseConstant([0], [1])).y[:, 0, 0]
@@ -112,9 +127,11 @@ def test_sparse_waves_are_cut_into_windows(rng):
 
 
 def test_split_model_adds_its_parts(backend, rng):
-    fom, X = LTISystem(*matrices(rng), rng.standard_normal((3, 2))), rng.standard_normal((12, 2))
+    fom = LTISystem(*matrices(rng), rng.standard_normal((3, 2)))
+    X = rng.standard_normal((12, 2))
     rom = morgpu.reduce(fom, "bt-bt", order=(3, 4), initial_states=X)
-    t, u = np.linspace(0, 2, 21), rng.standard_normal((21, 2))
+    t = np.linspace(0, 2, 21)
+    u = rng.standard_normal((21, 2))
     forced = scipy.signal.lsim((rom.forced.A, rom.forced.B, rom.forced.C, rom.forced.D), u, t)[1]
     free = np.array([rom.free.C @ scipy.linalg.expm(rom.free.A * s) @ rom.state_map @ X for s in t])
     assert_close(simulate(rom.to(backend), t, x0=backend.asarray(X), u=u).y, free + forced[:, :, None])
@@ -122,8 +139,10 @@ def test_split_model_adds_its_parts(backend, rng):
 
 @SOLVERS
 def test_cumulated_error_on_any_grid(backend, rng, solver):
-    fom, X = LTISystem(*matrices(rng, 7), solver=solver), rng.standard_normal((7, 4))
-    rom, t = morgpu.reduce(fom, "bt", order=3), [1e-6, 0.4, 3, 1e6]
+    fom = LTISystem(*matrices(rng, 7), solver=solver)
+    X = rng.standard_normal((7, 4))
+    rom = morgpu.reduce(fom, "bt", order=3)
+    t = [1e-6, 0.4, 3, 1e6]
     result = cumulated_error(fom, rom, t, x0=backend.asarray(X))
     np.testing.assert_allclose(to_host(result.total), exact_errors(fom, rom, X, t), rtol=1e-7)
     assert np.array_equal(to_host(result.free), to_host(result.total))
@@ -135,20 +154,24 @@ def test_cumulated_error_with_an_input_and_feedthrough():
     t = np.array([0, 1, 2, 50.0])
     result = cumulated_error(fom, rom, t, x0=[3], u=PiecewiseConstant([1], [1]))
     # y − ŷ is 3 e^{-t} before time 1, and (3 − e) e^{-t} after it.
-    early, late = (1 - np.exp(-2 * np.minimum(t, 1))) / 2, (np.exp(-2) - np.exp(-2 * np.maximum(t, 1))) / 2
+    early = (1 - np.exp(-2 * np.minimum(t, 1))) / 2
+    late = (np.exp(-2) - np.exp(-2 * np.maximum(t, 1))) / 2
     np.testing.assert_allclose(result.total[:, 0], np.sqrt(9 * early + (3 - np.e) ** 2 * late), rtol=1e-9)
     np.testing.assert_allclose(result.free[:, 0], np.sqrt(9 * (early + late)), rtol=1e-9)
 
 
 @pytest.mark.parametrize("t", [np.linspace(0, 3, 7), np.array([0, 0.1, 3])])
 def test_cumulated_output(backend, rng, t):
-    fom, X = LTISystem(*matrices(rng, 6)), rng.standard_normal((6, 3))
+    fom = LTISystem(*matrices(rng, 6))
+    X = rng.standard_normal((6, 3))
     found = morgpu.cumulated_output(fom, t, x0=backend.asarray(X))
     np.testing.assert_allclose(to_host(found), exact_errors(fom, None, X, t), rtol=1e-9)
 
 
 def test_finite_horizon_of_a_large_sparse_model_agrees_with_simulation(small_example, small_certifier):
-    fom, rom, X = small_example.system, small_certifier.rom, small_example.samples(3)
+    fom = small_example.system
+    rom = small_certifier.rom
+    X = small_example.samples(3)
     for T, simulated in zip((1e-5, 0.02), cumulated_error(fom, rom, [1e-5, 0.02], x0=X).free, strict=True):
         result = Certifier(fom, rom, horizon=T).evaluate(X)
         assert np.all(result.lower <= simulated * (1 + 1e-8)) and np.all(simulated <= result.upper * (1 + 1e-8))
@@ -196,9 +219,11 @@ def test_what_cannot_be_simulated():
 
 def test_plots_show_the_data(rng):
     need("matplotlib")
-    fom, t = LTISystem(*matrices(rng)), np.linspace(0, 1, 9)
+    fom = LTISystem(*matrices(rng))
+    t = np.linspace(0, 1, 9)
     rom = morgpu.reduce(fom, "bt", order=3)
-    trajectory, error = simulate(fom, t, x0=fom.B), cumulated_error(fom, rom, t, x0=fom.B)
+    trajectory = simulate(fom, t, x0=fom.B)
+    error = cumulated_error(fom, rom, t, x0=fom.B)
     assert np.array_equal(trajectory.plot(1).lines[2].get_ydata(), trajectory.y[:, 2, 1])
     assert [line.get_ydata()[-1] for line in error.plot({"bound": [2.0, 3.0]}, 1).lines] == [error.total[-1, 1], 3]
     sigma = rom.info.hankel_singular_values

@@ -1,7 +1,6 @@
 """Time grids and inputs. Every kind of input becomes a piecewise polynomial, which is integrated exactly."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,10 +24,16 @@ from ..integration.signal import Signal
 from ..integration.steps import steps_on_grid
 from ..integration.timeline import values_at_steps
 
-_DEGREE = 7
-_NODES = (1 - np.cos(np.linspace(0, np.pi, 12))) / 2
-_TOLERANCE = 1e-11
-_MAX_PIECES = 200_000
+_DEGREE = 7  # of a piece: a higher one needs fewer pieces, but adds states to the integrator
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 12))) / 2  # more than the degree needs; the surplus terms show the misfit
+_TOLERANCE = 1e-11  # of the misfit, relative to the largest value of the input
+_FIRST_PIECES = 16  # at least, so that a coarse grid does not step over a feature
+_MAX_PIECES = 200_000  # trades the roughness that can be followed against the wait for a refusal
+_JITTER = 8 * EPS  # of a time: its rounding moves the values too, which no halving cures
+_NARROW = 64 * EPS  # of a piece's end: the nodes of a narrower piece can hardly be told apart
+_NARROWEST = 1e-30  # of the last time; it ends the halving toward time 0, where floats do not run out
+_NOISE = 4 * EPS  # of the largest value: a smaller coefficient is rounding, which derivatives would magnify
+_BYTES_PER_STEP = 32.0  # for each input: its value, and the arrays that make it
 
 
 def input_norm(u: Any, t: Any, *, dt: float | None = None) -> Any:
@@ -39,10 +44,12 @@ def input_norm(u: Any, t: Any, *, dt: float | None = None) -> Any:
     >>> input_norm(PiecewiseConstant([100, 200], [1]), [0, 1000])
     10.0
     """
-    grid, dt = time_grid(t), checks.sampling_time(dt)
+    grid = time_grid(t)
+    dt = checks.sampling_time(dt)
     if u is None:
         return 0.0
-    if (count := sample_count(u)) is not None:
+    count = sample_count(u)
+    if count is not None:
         return np.array([input_norm(for_samples(u, j), grid, dt=dt) for j in range(count)])
     if dt is None:
         return as_signal(u, grid, None).norm(grid[-1])
@@ -52,10 +59,10 @@ def input_norm(u: Any, t: Any, *, dt: float | None = None) -> Any:
 def as_steps(u: Any, t: np.ndarray, inputs: int | None, dt: float) -> Signal:
     """The values of `u` at 0, dt, 2 dt, … up to t[-1], each held for a step."""
     count = steps_on_grid(t[-1], dt)
-    require_memory(32.0 * count * (inputs or 1), f"an input of {count:,} steps", "shorten the time grid")
+    require_memory(_BYTES_PER_STEP * count * (inputs or 1), f"an input of {count:,} steps", "shorten the time grid")
     times = dt * np.arange(count)
     if callable(u):
-        values = _sampled(u, times, inputs or np.size(_on_host(u(0.0))))
+        values = _sampled(u, times, _channels(u, inputs))
     else:
         values = values_at_steps(_as_piecewise(u, t, inputs), dt, count)
     return Signal(times, values[:, None, :])
@@ -67,11 +74,15 @@ def as_signal(u: Any, t: np.ndarray, inputs: int | None) -> Signal:
         return _approximate(u, t, inputs)
     u = _as_piecewise(u, t, inputs)
     starts = u.times
-    derivatives = np.stack([u.values] if isinstance(u, PiecewiseConstant) else [u.values, slopes(u)], axis=1)
+    if isinstance(u, PiecewiseConstant):
+        derivatives = np.stack([u.values], axis=1)
+    else:
+        derivatives = np.stack([u.values, slopes(u)], axis=1)
     if starts[0] > 0:
         starts = np.append(0.0, starts)
         derivatives = np.pad(derivatives, ((1, 0), (0, 0), (0, 0)))
-    return Signal(starts[starts <= t[-1]], derivatives[starts <= t[-1]])
+    is_reached = starts <= t[-1]
+    return Signal(starts[is_reached], derivatives[is_reached])
 
 
 def _as_piecewise(u: Any, t: np.ndarray, inputs: int | None) -> Piecewise:
@@ -84,7 +95,8 @@ def _as_piecewise(u: Any, t: np.ndarray, inputs: int | None) -> Piecewise:
     values = checks.dense("u", u, HOST)
     if values.ndim == 1:
         values = values[:, None]
-    if values.ndim != 2 or len(values) != len(t) or inputs not in (None, values.shape[1]):
+    has_row_for_each_time = values.ndim == 2 and len(values) == len(t)
+    if not has_row_for_each_time or inputs not in (None, values.shape[1]):
         raise InputError(
             f"u has shape {np.shape(u)}, but sampled inputs need ({len(t)}, {inputs or 'm'}): "
             "a row for each time and a column for each input"
@@ -94,63 +106,90 @@ def _as_piecewise(u: Any, t: np.ndarray, inputs: int | None) -> Piecewise:
 
 def _check_channels(found: int, inputs: int | None, subject: str) -> None:
     if inputs not in (None, found):
-        raise InputError(f"{subject} {found} channel{'s' * (found != 1)}, but the model has {inputs} inputs")
+        noun = "channel" if found == 1 else "channels"
+        raise InputError(f"{subject} {found} {noun}, but the model has {inputs} inputs")
+
+
+def _channels(u: Callable[[float], Any], inputs: int | None) -> int:
+    """`inputs` if that is known, or else as many as `u` gives."""
+    return inputs or int(np.size(_on_host(u(0.0))))
 
 
 def _on_host(value: Any) -> Any:
-    return (
-        [_on_host(part) for part in value]
-        if isinstance(value, list | tuple)
-        else to_host(value)
-        if is_array(value)
-        else value
-    )
+    if isinstance(value, list | tuple):
+        return [_on_host(part) for part in value]
+    if is_array(value):
+        return to_host(value)
+    return value
 
 
 def _sampled(u: Callable[[float], Any], times: np.ndarray, inputs: int) -> np.ndarray:
+    """The checked values of `u`, with the axes of `times` and one more for the inputs."""
     found = [_on_host(u(time)) for time in times.ravel().tolist()]
     for size in {np.size(value) for value in found}:
         _check_channels(size, inputs, "u(t) has")
     values = checks.real_array("u(t)", [np.ravel(value) for value in found]).astype(float)
-    if not np.isfinite(values).all():
-        raise InputError(f"u(t) is NaN or Inf at t = {times.ravel()[np.argmin(np.isfinite(values).all(axis=1))]:g}")
+    is_finite = np.isfinite(values).all(axis=1)
+    if not is_finite.all():
+        raise InputError(f"u(t) is NaN or Inf at t = {times.ravel()[np.argmin(is_finite)]:g}")
     return np.asarray(values.reshape(*times.shape, -1))
+
+
+def _nodes_between(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """A row of times for each piece. The end nodes lie just inside, so that a jump at an edge is on neither side."""
+    times = left[:, None] + (right - left)[:, None] * _NODES
+    return np.asarray(np.clip(times, np.nextafter(left, np.inf)[:, None], np.nextafter(right, 0)[:, None]))
+
+
+def _chebyshev_maps() -> tuple[np.ndarray, np.ndarray]:
+    """On [0, 1]: from values at the nodes to a Chebyshev series, and from its first terms to derivatives at 0."""
+    to_series = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, len(_NODES) - 1))
+    basis = [Chebyshev.basis(n, domain=[0, 1]) for n in range(_DEGREE + 1)]
+    to_derivatives = np.array([[T.deriv(j)(0.0) for T in basis] for j in range(_DEGREE + 1)])
+    return to_series, to_derivatives
 
 
 def _approximate(u: Callable[[float], Any], t: np.ndarray, inputs: int | None) -> Signal:
     """Polynomial pieces that follow `u`: the intervals of the grid, halved until they do."""
-    sample = partial(_sampled, u, inputs=inputs or np.size(_on_host(u(0.0))))
-    to_series = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, len(_NODES) - 1))
-    basis = [Chebyshev.basis(n, domain=[0, 1]) for n in range(_DEGREE + 1)]
-    to_derivatives = np.array([[T.deriv(j)(0.0) for T in basis] for j in range(_DEGREE + 1)])
-    on_grid = sample(t)
-    starts, derivatives = [t[-1:]], [np.pad(on_grid[-1:, None, :], ((0, 0), (0, _DEGREE), (0, 0)))]
-    edges = np.union1d(t, np.linspace(0, t[-1], 17))
-    left, right, size, count = edges[:-1], edges[1:], np.abs(on_grid).max(axis=0), 0
+    channels = _channels(u, inputs)
+    to_series, to_derivatives = _chebyshev_maps()
+    on_grid = _sampled(u, t, channels)
+    size = np.abs(on_grid).max(axis=0)
+
+    # The last time is a constant piece of its own.
+    starts = [t[-1:]]
+    derivatives = [np.pad(on_grid[-1:, None, :], ((0, 0), (0, _DEGREE), (0, 0)))]
+
+    edges = np.union1d(t, np.linspace(0, t[-1], _FIRST_PIECES + 1))
+    left = edges[:-1]
+    right = edges[1:]
+    halved = 0
     while len(left):
         width = right - left
-        # The end nodes lie just inside, so that a jump at an edge belongs to neither side.
-        times = np.clip(
-            left[:, None] + width[:, None] * _NODES,
-            np.nextafter(left, np.inf)[:, None],
-            np.nextafter(right, 0)[:, None],
-        )
-        values = sample(times)
+        values = _sampled(u, _nodes_between(left, right), channels)
         size = np.maximum(size, np.abs(values).max(axis=(0, 1)))
         series = to_series @ values
-        jitter = 8 * EPS * (right / width)[:, None] * np.ptp(values, axis=1)  # from the rounding of t itself
-        narrow = (width <= 64 * EPS * right) | (width <= 1e-30 * t[-1])
-        good = narrow | (np.abs(series[:, _DEGREE + 1 :]).max(axis=1) <= _TOLERANCE * size + jitter).all(axis=1)
-        series = np.where(np.abs(series) > 4 * EPS * size, series, 0.0)[:, : _DEGREE + 1]
-        series[narrow, 1:] = 0
-        powers = np.where(narrow, 1.0, width)[good, None, None] ** np.arange(_DEGREE + 1)[:, None]
-        starts.append(left[good])
-        derivatives.append(to_derivatives @ series[good] / powers)
-        middle = (left + right)[~good] / 2
-        left, right, count = (np.append(left[~good], middle), np.append(middle, right[~good]), count + len(middle))
-        if count > _MAX_PIECES:
+
+        misfit = np.abs(series[:, _DEGREE + 1 :]).max(axis=1)
+        jitter = _JITTER * (right / width)[:, None] * np.ptp(values, axis=1)
+        fits = (misfit <= _TOLERANCE * size + jitter).all(axis=1)
+        is_narrow = (width <= _NARROW * right) | (width <= _NARROWEST * t[-1])
+        is_done = fits | is_narrow
+
+        kept = np.where(np.abs(series) > _NOISE * size, series, 0.0)[:, : _DEGREE + 1]
+        kept[is_narrow, 1:] = 0
+        powers = np.where(is_narrow, 1.0, width)[is_done, None, None] ** np.arange(_DEGREE + 1)[:, None]
+        starts.append(left[is_done])
+        derivatives.append(to_derivatives @ kept[is_done] / powers)
+
+        middle = (left + right)[~is_done] / 2
+        left = np.append(left[~is_done], middle)
+        right = np.append(middle, right[~is_done])
+        halved += len(middle)
+        if halved > _MAX_PIECES:
             raise ConvergenceError(
                 f"u(t) is too rough to follow near t = {left[0]:g}; pass sampled values or a PiecewiseConstant"
             )
-    order = np.argsort(np.concatenate(starts))
-    return Signal(np.concatenate(starts)[order], np.concatenate(derivatives)[order])
+    all_starts = np.concatenate(starts)
+    ascending = np.argsort(all_starts)
+    return Signal(all_starts[ascending], np.concatenate(derivatives)[ascending])

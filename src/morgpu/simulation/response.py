@@ -1,7 +1,7 @@
 """The output of a model as a function of time: which integrator runs on what."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,16 +36,34 @@ class Scenario:
 
     @property
     def times(self) -> Times:
-        return Times(float(np.median(np.diff(self.t))) if len(self.t) > 1 else float(self.t[0]), float(self.t[-1]))
+        last = float(self.t[-1])
+        if len(self.t) == 1:
+            return Times(last, last)
+        typical = float(np.median(np.diff(self.t)))
+        return Times(typical, last)
 
 
-def parts(model: Model) -> tuple[LTISystem, LTISystem | None, int]:
-    """The free system, the forced one, and the length of an initial state."""
+class Parts(NamedTuple):
+    """The systems that give a model's free and forced output, and the length of an initial state."""
+
+    free: LTISystem
+    forced: LTISystem | None
+    full_order: int
+
+
+def parts(model: Model) -> Parts:
     if isinstance(model, ReducedModel):
-        return model.free, model.forced, model.state_map.shape[1]
+        return Parts(free=model.free, forced=model.forced, full_order=model.state_map.shape[1])
     if not isinstance(model, LTISystem):
         raise InputError(f"the model must be an LTISystem or a ReducedModel, not {type(model).__name__}")
-    return model, model if model.inputs else None, model.order
+    return Parts(free=model, forced=model if model.inputs else None, full_order=model.order)
+
+
+def own_states(model: Model, x0: Array) -> Array:
+    """Initial states of the full model, in the coordinates of the free system of `model`."""
+    if isinstance(model, ReducedModel):
+        return model.state_map @ x0
+    return x0
 
 
 def scenario(model: Model, t: np.ndarray, x0: Any, u: Any) -> Scenario:
@@ -61,7 +79,7 @@ def scenario(model: Model, t: np.ndarray, x0: Any, u: Any) -> Scenario:
             signal = as_signal(u, t, forced.inputs)
         else:
             signal = as_steps(u, t, forced.inputs, free.dt)
-    return Scenario(t, states, signal, backend, results, free.dt)
+    return Scenario(t=t, x0=states, signal=signal, backend=backend, home=results, dt=free.dt)
 
 
 def outputs(model: Model, case: Scenario) -> tuple[Output, Output]:
@@ -72,32 +90,42 @@ def outputs(model: Model, case: Scenario) -> tuple[Output, Output]:
     def silence(samples: int) -> Output:
         return lambda times: case.backend.zeros(len(times), free.outputs, samples)
 
-    from_state, from_input = silence(case.samples), silence(1)
+    from_state = silence(case.samples)
+    from_input = silence(1)
     if case.x0 is not None and case.samples:
-        X = model.state_map @ case.x0 if isinstance(model, ReducedModel) else case.x0
+        X = own_states(model, case.x0)
         dynamics = _dynamics(free, case)
         from_state = _free_output(dynamics, dynamics.entered(X), case)
-    if (signal := case.signal) is not None and forced is not None:
-        from_input = _forced_output(_dynamics(forced, case), signal, case)
+    if case.signal is not None and forced is not None:
+        from_input = _forced_output(_dynamics(forced, case), case.signal, case)
     return from_state, from_input
 
 
 def _dynamics(system: LTISystem, case: Scenario) -> Dynamics:
+    """The dynamics of `system`, with the structure that suits the times of `case`."""
     shared = solutions(system).dynamics
-    structure = shared.structure if case.dt else shared.structure.for_times(case.times)
-    return shared if structure is shared.structure else Dynamics(structure, shared.form, shared.base)
+    if case.dt:
+        return shared
+    structure = shared.structure.for_times(case.times)
+    if structure is shared.structure:
+        return shared
+    return Dynamics(structure, shared.form, shared.base)
 
 
 def _free_output(dynamics: Dynamics, X: Array, case: Scenario) -> Output:
     """With more samples than outputs, the outputs' adjoint is propagated and the samples only multiply."""
     adjoint = X.shape[1] > dynamics.C.shape[0]
-    structure, C = dynamics.structure, dynamics.C
+    structure = dynamics.structure
+    C = dynamics.C
     if case.dt is None:
         output = structure.free_response(C, X, case.times, adjoint=adjoint)
+    elif adjoint:
+        output = _at_times(Recurrence(structure.times_transposed, X.T, C.T), case.dt)
     else:
-        steps = Recurrence(structure.times_transposed, X.T, C.T) if adjoint else Recurrence(structure.times, C, X)
-        output = _at_times(steps, case.dt)
-    return (lambda times: dynamics.backend.xp.matrix_transpose(output(times))) if adjoint else output
+        output = _at_times(Recurrence(structure.times, C, X), case.dt)
+    if adjoint:
+        return lambda times: dynamics.backend.xp.matrix_transpose(output(times))
+    return output
 
 
 def _at_times(recurrence: Recurrence, dt: float) -> Output:
@@ -105,19 +133,27 @@ def _at_times(recurrence: Recurrence, dt: float) -> Output:
 
 
 def _forced_output(dynamics: Dynamics, signal: Signal, case: Scenario) -> Output:
-    structure, backend, D = dynamics.structure, dynamics.backend, dynamics.D
+    structure = dynamics.structure
+    backend = dynamics.backend
+    D = dynamics.D
     assert dynamics.B is not None
     if dynamics.form.is_proper is False:
         raise InputError("the model is improper: its output follows derivatives of its input; simulate it without u")
     if case.dt is None:
-        states = structure.forced_response(dynamics.C, dynamics.B, signal, case.times)
+        through_states = structure.forced_response(dynamics.C, dynamics.B, signal, case.times)
     else:
-        forcing = dynamics.B, backend.asarray(signal.derivatives[:, 0])
-        states = _at_times(Recurrence(structure.times, dynamics.C, backend.zeros(structure.order, 1), forcing), case.dt)
+        forcing = (dynamics.B, backend.asarray(signal.derivatives[:, 0]))
+        at_rest = backend.zeros(structure.order, 1)
+        through_states = _at_times(Recurrence(structure.times, dynamics.C, at_rest, forcing), case.dt)
         signal = Signal(signal.starts - case.dt / 2, signal.derivatives)  # so that rounding never picks another step
     if D is None:
-        return states
-    return lambda times: states(times) + (dynamics.backend.asarray(signal.at(times)) @ D.T)[:, :, None]
+        return through_states
+
+    def with_feedthrough(times: np.ndarray) -> Array:
+        direct = backend.asarray(signal.at(times)) @ D.T
+        return through_states(times) + direct[:, :, None]
+
+    return with_feedthrough
 
 
 def require_finite(y: Array) -> Array:

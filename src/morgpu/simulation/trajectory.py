@@ -1,5 +1,6 @@
 """Outputs on a time grid."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..integration.steps import OFF_GRID
 from .response import Model, outputs, parts, require_finite, scenario
 
 _MOST_STEPS = 1e12  # they would take months, and their count would round
+_BYTES_PER_OUTPUT = 9.0  # a float, and the flag that says whether it is finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,8 @@ class Trajectory:
         return plots.outputs(self, sample=sample, ax=ax)
 
     def __repr__(self) -> str:
-        return "Trajectory({} times, {} outputs, {} samples)".format(*self.y.shape)
+        times, output_count, samples = self.y.shape
+        return f"Trajectory({times} times, {output_count} outputs, {samples} samples)"
 
 
 @np.errstate(over="ignore", invalid="ignore")  # overflow is reported once, at the end
@@ -47,23 +50,24 @@ def simulate(model: Model, t: Any, *, x0: Any = None, u: Any = None) -> Trajecto
     >>> simulate(LTISystem([[-1]], [1], [1]), [0, np.log(2)], x0=[4]).y.ravel()
     array([4., 2.])
     """
-    if (count := sample_count(u)) is not None:
+    count = sample_count(u)
+    if count is not None:
         return _with_own_inputs(model, t, x0, u, count)
     grid = time_grid(t)
-    if (dt := parts(model)[0].dt) is not None:
-        _check_on_steps(grid, dt)
+    system = parts(model).free
+    if system.dt is not None:
+        _check_on_steps(grid, system.dt)
     case = scenario(model, grid, x0, u)
-    shape = (len(case.t), parts(model)[0].outputs, case.samples)
+    shape = (len(case.t), system.outputs, case.samples)
     advice = "use fewer times or samples in one call, or cumulated_error, which stores no outputs"
-    require_memory(9.0 * shape[0] * shape[1] * shape[2], f"an output of shape {shape}", advice, case.backend)
+    require_memory(_BYTES_PER_OUTPUT * math.prod(shape), f"an output of shape {shape}", advice, case.backend)
     free, forced = outputs(model, case)
     y = free(case.t)
+    input_norm = 0.0
     if case.signal is not None:
         y += forced(case.t)
-    size = 0.0
-    if case.signal is not None:
-        size = norm(case.signal.derivatives) if case.dt else case.signal.norm(case.t[-1])
-    return Trajectory(case.home.asarray(grid), case.home.asarray(require_finite(y)), size)
+        input_norm = norm(case.signal.derivatives) if case.dt else case.signal.norm(case.t[-1])
+    return Trajectory(t=case.home.asarray(grid), y=case.home.asarray(require_finite(y)), input_norm=input_norm)
 
 
 def _check_on_steps(grid: np.ndarray, dt: float) -> None:
@@ -79,6 +83,7 @@ def _with_own_inputs(model: Model, t: Any, x0: Any, u: Piecewise, count: int) ->
     free = simulate(model, t, x0=x0)
     if not count or free.y.shape[2] not in (1, count):
         raise InputError(f"u holds inputs for {count} samples, but x0 holds {free.y.shape[2]}")
-    forced, backend = [simulate(model, t, u=for_samples(u, j)) for j in range(count)], backend_of(free.y)
+    forced = [simulate(model, t, u=for_samples(u, j)) for j in range(count)]
+    backend = backend_of(free.y)
     y = free.y + backend.xp.concat([backend.asarray(run.y) for run in forced], axis=2)
     return Trajectory(free.t, y, np.array([run.input_norm for run in forced]))
