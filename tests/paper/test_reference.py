@@ -16,7 +16,8 @@ CONVECTION = {12: 1.37292e-6, 18: 8.49225e-8, 24: 2.22170e-8, 30: 2.41357e-9, 42
     "method, delta, bound, alpha", [("bt-bt", 2.824383, 28.0904, 7.542941), ("bt-aug", 0.3426215, 296.137, 3.474573)]
 )
 def test_trained_beam(backend, beam, beam_training, method, delta, bound, alpha):
-    fom, x0 = beam.to(backend), beam_training @ [10, -1]
+    fom = beam.to(backend)
+    x0 = beam_training @ [10, -1]
     rom = reduce(fom, method, order=30, initial_states=beam_training)
     certifier = Certifier(fom, rom)
     result = certifier.evaluate(x0, input_norm=10)
@@ -37,12 +38,16 @@ def test_trained_beam(backend, beam, beam_training, method, delta, bound, alpha)
 @pytest.mark.slow
 def test_untrained_beam(beam, beam_training, order, delta):
     need("slycot")
-    fom, x0 = LTISystem(beam.A, None, beam.C), np.full((348, 1), 5.0)
+    fom = LTISystem(beam.A, None, beam.C)
+    x0 = np.full((348, 1), 5.0)
     forced = LTISystem(beam.A, beam_training, beam.C)
-    roms = {m: reduce(forced, m, order=order) if m == "spa" else None for m in ("spa", "bt-aug", "irka", "isrk")}
-    for method, rom in roms.items():
-        rom = rom or reduce(fom, method, order=order, initial_states=beam_training)
-        result, truth = Certifier(forced if rom.forced else fom, rom).evaluate(x0), hammarling_errors(fom, rom, x0)
+    for method in ("spa", "bt-aug", "irka", "isrk"):
+        if method == "spa":
+            rom = reduce(forced, method, order=order)
+        else:
+            rom = reduce(fom, method, order=order, initial_states=beam_training)
+        result = Certifier(forced if rom.forced else fom, rom).evaluate(x0)
+        truth = hammarling_errors(fom, rom, x0)
         assert rom.info.converged and result.delta == pytest.approx(truth, rel=1e-6) and result.delta <= 3 * delta
         assert_encloses(result, truth, width=1e-3)
         if method == "bt-aug":
@@ -51,8 +56,10 @@ def test_untrained_beam(beam, beam_training, order, delta):
 
 def test_beam_where_the_three_term_formula_fails(beam, beam_training):
     need("slycot")
-    x0, rom = beam_training @ [[10], [-1]], reduce(beam, "bt-aug", order=120, initial_states=beam_training)
-    result, truth = Certifier(beam, rom).evaluate(x0), hammarling_errors(beam, rom, x0)
+    x0 = beam_training @ [[10], [-1]]
+    rom = reduce(beam, "bt-aug", order=120, initial_states=beam_training)
+    result = Certifier(beam, rom).evaluate(x0)
+    truth = hammarling_errors(beam, rom, x0)
     assert result.delta == pytest.approx(truth, rel=1e-3)
     assert_encloses(result, truth)
     assert literature.three_term_estimate(beam, rom, x0, squared=True) != pytest.approx(truth**2, rel=0.1, abs=0)
@@ -60,7 +67,9 @@ def test_beam_where_the_three_term_formula_fails(beam, beam_training):
 
 @pytest.mark.slow
 def test_convection_diffusion(paper_example):
-    fom, X0, x0 = paper_example.system, paper_example.training_states, paper_example.initial_state(3)
+    fom = paper_example.system
+    X0 = paper_example.training_states
+    x0 = paper_example.initial_state(3)
     assert morgpu.hankel_singular_values(fom, initial_states=X0)[0] == pytest.approx(3.727847e-4, rel=1e-6)
     cases = [(m, n) for n in CONVECTION for m in ("bt-aug", "irka", "isrk") if m == "bt-aug" or n in (12, 30)]
     roms = [reduce(fom, method, order=order, initial_states=X0) for method, order in cases]
@@ -81,7 +90,8 @@ def test_convection_diffusion(paper_example):
 
 
 def test_three_term_formula_on_the_sparse_path(small_example):
-    fom, x0 = small_example.system, small_example.initial_state(3)
+    fom = small_example.system
+    x0 = small_example.initial_state(3)
     rom = reduce(fom, "bt-aug", order=10, initial_states=small_example.training_states)
     expected = Certifier(fom, rom).evaluate(x0).delta
     assert literature.three_term_estimate(fom, rom, x0) == pytest.approx(expected, rel=1e-6)
@@ -92,7 +102,8 @@ def test_three_term_formula_refuses_a_negative_square():
     refused = 0
     for rng in map(np.random.default_rng, range(20)):
         fom = morgpu.LTISystem(rng.standard_normal((6, 6)) - 6 * np.eye(6), None, rng.standard_normal((6, 6)))
-        V, X = np.linalg.qr(rng.standard_normal((6, 6)))[0], rng.standard_normal((6, 50))
+        V = np.linalg.qr(rng.standard_normal((6, 6)))[0]
+        X = rng.standard_normal((6, 50))
         rom = morgpu.ReducedModel.from_projection(fom, V, V)
         negative = np.flatnonzero(literature.three_term_estimate(fom, rom, X, squared=True) < 0)
         if len(negative):
@@ -118,7 +129,8 @@ def test_slicot_hankel_singular_values(slicot, name):
     fom = morgpu.load_system(slicot / f"{name}.mat")
     np.testing.assert_allclose(morgpu.hankel_singular_values(fom)[: len(expected)], expected, rtol=1e-7)
     need("slycot")
-    rom, X = reduce(fom, "bt", order=6), np.random.default_rng(0).standard_normal((fom.order, 5))
+    rom = reduce(fom, "bt", order=6)
+    X = np.random.default_rng(0).standard_normal((fom.order, 5))
     assert_encloses(Certifier(fom, rom).evaluate(X), hammarling_errors(fom, rom, X), width=1e-4)
 
 

@@ -50,7 +50,8 @@ def beam_training_states(beam: LTISystem) -> np.ndarray:
     if (beam.order, beam.inputs, beam.outputs) != (BEAM_ORDER, 1, 1):
         raise InputError(f"the SLICOT beam has {BEAM_ORDER} states, one input and one output, but this is {beam}")
     X0 = np.zeros((BEAM_ORDER, 2))
-    X0[4, 0], X0[100, 1] = 1, 100
+    X0[4, 0] = 1
+    X0[100, 1] = 100
     return X0
 
 
@@ -60,23 +61,24 @@ def trained_state(beam: LTISystem) -> np.ndarray:
 
 def trained_case(beam: LTISystem, method: str) -> TrainedCase:
     """Table 1 and Figures 2 and 3: order 30, a pulse as input, T = 1000."""
-    x0, t = trained_state(beam), np.union1d(np.linspace(0, 1000, 1001), np.geomspace(1e-2, 10, 60))
+    x0 = trained_state(beam)
+    t = np.union1d(np.linspace(0, 1000, 1001), np.geomspace(1e-2, 10, 60))
     rom = reduce(beam, method, order=30, initial_states=beam_training_states(beam))
-    size, alpha = input_norm(PULSE, t), rom.alpha or 0.0
+    size = input_norm(PULSE, t)
+    alpha = rom.alpha or 0.0
     result = Certifier(beam, rom).evaluate(x0, input_norm=size)
     known = Certifier(beam, rom, horizon=t[-1]).evaluate(x0, u=PULSE)
-    bound = (literature.bt_bt_bound if method == "bt-bt" else literature.bt_aug_bound)(beam, rom, x0)
-    error = cumulated_error(beam, rom, t, x0=x0, u=PULSE)
+    published_bound = literature.bt_bt_bound if method == "bt-bt" else literature.bt_aug_bound
     return TrainedCase(
-        method.upper().replace("AUG", "aug"),
-        error,
-        float(result.delta),
-        alpha * size + float(result.upper),
-        float(bound),
-        alpha,
-        alpha * size,
-        float(result.total),
-        (float(known.lower), float(known.upper)),
+        method=method.upper().replace("AUG", "aug"),
+        literature=float(published_bound(beam, rom, x0)),
+        error=cumulated_error(beam, rom, t, x0=x0, u=PULSE),
+        delta=float(result.delta),
+        total=alpha * size + float(result.upper),
+        alpha=alpha,
+        forced=alpha * size,
+        certified=float(result.total),
+        known=(float(known.lower), float(known.upper)),
     )
 
 
@@ -87,18 +89,19 @@ def _table(name: str, fom: LTISystem, training: np.ndarray, x0: np.ndarray, end:
             for order in ORDERS:
                 rom = reduce(fom, method, order=order, initial_states=training)
                 simulated = float(to_host(cumulated_error(fom, rom, [end], x0=x0).total)[0, 0])
-                table.append(
-                    Entry(label, order, simulated, float(Certifier(fom, rom).evaluate(x0).delta), rom.info.converged)
-                )
+                delta = float(Certifier(fom, rom).evaluate(x0).delta)
+                entry = Entry(method=label, order=order, simulated=simulated, delta=delta, converged=rom.info.converged)
+                table.append(entry)
                 report(len(table) / (len(METHODS) * len(ORDERS)))
     return table
 
 
 def untrained_beam(beam: LTISystem) -> list[Entry]:
     """Table 2: no input, 5 in every entry of x0, T = 10,000."""
-    return _table("Table 2", LTISystem(beam.A, None, beam.C), beam_training_states(beam), np.full(BEAM_ORDER, 5.0), 1e4)
+    without_input = LTISystem(beam.A, None, beam.C)
+    return _table("Table 2", without_input, beam_training_states(beam), x0=np.full(BEAM_ORDER, 5.0), end=1e4)
 
 
 def convection_diffusion(example: ConvectionDiffusion) -> list[Entry]:
     """Table 3: μ = 3, T = 1."""
-    return _table("Table 3", example.system, example.training_states, example.initial_state(3), 1.0)
+    return _table("Table 3", example.system, example.training_states, x0=example.initial_state(3), end=1.0)

@@ -12,7 +12,9 @@ from .experiments import PULSE, TrainedCase, trained_state
 
 
 def beam_output(beam: LTISystem) -> Any:
-    t, x0, ax = np.linspace(0, 1000, 8001), trained_state(beam), plots.detached_axes()
+    t = np.linspace(0, 1000, 8001)
+    x0 = trained_state(beam)
+    ax = plots.detached_axes()
     ax.axvspan(*PULSE.times, color="0.93", label="input on", zorder=0)
     plots.outputs(simulate(beam, t, x0=x0, u=PULSE), label="$y(t)$", ax=ax, color=plots.BLUE)
     free = simulate(beam, t, x0=x0)
@@ -39,18 +41,15 @@ def beam_error(case: TrainedCase) -> Any:
 
 
 def initial_state(example: ConvectionDiffusion) -> Any:
-    ax, axis = plots.detached_axes((5.2, 3.8)), np.linspace(0, 1, example.grid + 2)
+    ax = plots.detached_axes((5.2, 3.8))
+    axis = np.linspace(0, 1, example.grid + 2)
     state = np.pad(example.initial_state(3).reshape(example.grid, -1), 1)
     filled = ax.contourf(axis, axis, state, levels=20, cmap="viridis")
     filled.set_edgecolor("face")
     for row in range(1, 10):
-        ax.fill(
-            [0.45, 0.55, 0.55, 0.45],
-            np.array([-0.02, -0.02, 0.02, 0.02]) + row / 10,
-            fill=False,
-            color="white",
-            linewidth=0.8,
-        )
+        x = [0.45, 0.55, 0.55, 0.45]
+        y = np.array([-0.02, -0.02, 0.02, 0.02]) + row / 10
+        ax.fill(x, y, fill=False, color="white", linewidth=0.8)
         ax.text(0.565, row / 10, f"$K_{row}$", color="white", va="center", fontsize="x-small")
     ax.set(xlabel=r"$\xi_1$", ylabel=r"$\xi_2$", aspect="equal")
     ax.figure.colorbar(filled, label=r"$x_0(\xi)$ for $\mu = 3$")

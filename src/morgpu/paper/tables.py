@@ -25,35 +25,52 @@ def _markdown(title: str, header: list[str], rows: list[list[str]]) -> str:
     return "\n".join([f"### {title}", "", *lines, ""])
 
 
+def _trained_values(case: TrainedCase) -> dict[str, tuple[float, float | None]]:
+    """For each row of Table 1, our value and the paper's, if it has one."""
+    error, delta, bound = _TABLE_1[case.method]
+    lower, upper = case.known
+    return {
+        "Error E_x0(T)": (float(to_host(case.error.free)[-1, 0]), error),
+        "Δ": (case.delta, delta),
+        "Bound from the literature": (case.literature, bound),
+        "α": (case.alpha, None),
+        "E(T), with the input": (float(to_host(case.error.total)[-1, 0]), None),
+        "α‖u‖ + upper": (case.total, None),
+        "`total`, with the verified α": (case.certified, None),
+        "`lower`, with the known input": (lower, None),
+        "`upper`, with the known input": (upper, None),
+    }
+
+
 def table_1(cases: list[TrainedCase]) -> str:
-    rows = [["Error E_x0(T)"], ["Δ"], ["Bound from the literature"], ["α"], ["E(T), with the input"], ["α‖u‖ + upper"]]
-    rows += [["`total`, with the verified α"], ["`lower`, with the known input"], ["`upper`, with the known input"]]
+    header = [""]
+    rows: dict[str, list[str]] = {}
     for case in cases:
-        free, total = (float(to_host(e)[-1, 0]) for e in (case.error.free, case.error.total))
-        ours = (free, case.delta, case.literature, case.alpha, total, case.total, case.certified, *case.known)
-        theirs = _TABLE_1[case.method]
-        for i, (row, value) in enumerate(zip(rows, ours, strict=True)):
-            row += [f"{value:.7g}", f"{theirs[i]:g}" if i < len(theirs) else ""]
-    return _markdown("Table 1: beam, trained case", ["", *(n for case in cases for n in (case.method, "paper"))], rows)
+        header += [case.method, "paper"]
+        for label, (ours, theirs) in _trained_values(case).items():
+            row = rows.setdefault(label, [label])
+            row.append(f"{ours:.7g}")
+            row.append("" if theirs is None else f"{theirs:g}")
+    return _markdown("Table 1: beam, trained case", header, list(rows.values()))
 
 
 def _errors(title: str, table: list[Entry], printed: Mapping[str, Sequence[Sequence[float]]], scale: int | None) -> str:
+    """Table 2 or 3. With a `scale`, a further column holds the error divided by it."""
+    header = ["Method", "n", "Δ", "E(T)"]
+    if scale is not None:
+        header.append(f"E(T)/{scale}")
+    header += ["paper's E(T)", "gap of Δ to E(T)", "paper's gap"]
     rows = []
     for entry in table:
-        error, gap = (values[ORDERS.index(entry.order)] for values in printed[entry.method])
-        scaled = [] if scale is None else [f"{entry.simulated / scale:.3g}"]
-        name = entry.method + ("" if entry.converged else " (not converged)")
-        values = [
-            f"{entry.delta:.6g}",
-            f"{entry.simulated:.6g}",
-            *scaled,
-            f"{error:.2g}",
-            f"{entry.gap:.1e}",
-            f"{gap:.1e}",
-        ]
-        rows.append([name, str(entry.order), *values])
-    header = ["Method", "n", "Δ", "E(T)", *([] if scale is None else [f"E(T)/{scale}"]), "paper's E(T)"]
-    return _markdown(title, [*header, "gap of Δ to E(T)", "paper's gap"], rows)
+        errors, gaps = printed[entry.method]
+        i = ORDERS.index(entry.order)
+        name = entry.method if entry.converged else f"{entry.method} (not converged)"
+        row = [name, str(entry.order), f"{entry.delta:.6g}", f"{entry.simulated:.6g}"]
+        if scale is not None:
+            row.append(f"{entry.simulated / scale:.3g}")
+        row += [f"{errors[i]:.2g}", f"{entry.gap:.1e}", f"{gaps[i]:.1e}"]
+        rows.append(row)
+    return _markdown(title, header, rows)
 
 
 def table_2(table: list[Entry]) -> str:
