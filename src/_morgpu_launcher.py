@@ -4,11 +4,16 @@ import os
 import signal
 import sys
 
+_INTERRUPTED = 128 + signal.SIGINT  # the statuses that a shell gives for these signals
+_TERMINATED = 128 + signal.SIGTERM
+
 
 def _stop(number: int, frame: object) -> None:
     """Unwind, which removes a half-written file; a second signal must not break into that."""
     signal.signal(number, signal.SIG_IGN)
-    raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+    if number == signal.SIGINT:
+        raise KeyboardInterrupt
+    raise SystemExit(_TERMINATED)
 
 
 def main() -> int:
@@ -20,10 +25,10 @@ def main() -> int:
 
         status = run()
     except KeyboardInterrupt:
-        status = 130
+        status = _INTERRUPTED
     except SystemExit as stop:
         status = int(stop.code or 0)
-    if status in (128 + signal.SIGINT, 128 + signal.SIGTERM):  # threads may be deep in a solve: do not wait
+    if status in (_INTERRUPTED, _TERMINATED):  # threads may be deep in a solve: do not wait
         sys.stderr.flush()
         os._exit(status)
     return status

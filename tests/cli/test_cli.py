@@ -40,12 +40,14 @@ def expected(**options):
     return morgpu.Certifier(fom, rom).evaluate(np.load("X.npy").T, **options)
 
 
-@pytest.mark.parametrize("option, status", [("", 0), ("--tol 100", 0), ("--tol 0.3", 1), ("--rtol 0.2", 1)])
-def test_certify(run, monkeypatch, option, status):
+@pytest.mark.parametrize("tolerance, status", [({}, 0), ({"tol": 100}, 0), ({"tol": 0.3}, 1), ({"rtol": 0.2}, 1)])
+def test_certify(run, monkeypatch, tolerance, status):
+    option = " ".join(f"--{name} {value}" for name, value in tolerance.items())
     monkeypatch.setattr("morgpu.cli.blocks._BLOCK_SAMPLES", 16)
     code, out, err = run(f"{CERTIFY} {option} --out results.csv --json")
-    result = expected(**{option[2:].split()[0]: float(option.split()[1])} if option else {})
-    rows, summary = table(), json.loads(out)
+    result = expected(**tolerance)
+    rows = table()
+    summary = json.loads(out)
     assert (code, err) == (status, "")
     assert list(rows[0]) == ["sample", "delta", "lower", "upper", "total", "accepted"]
     assert [row["sample"] for row in rows] == [str(i) for i in range(50)]
@@ -58,25 +60,23 @@ def test_certify(run, monkeypatch, option, status):
 
 def test_reduce_then_certify_with_input_norms_and_plots(run, tmp_path):
     need("matplotlib")
-    np.savetxt("norms.txt", norms := np.linspace(0.5, 2, 50))
+    norms = np.linspace(0.5, 2, 50)
+    np.savetxt("norms.txt", norms)
     assert run("reduce model.mat --train X0.npy --order 4 --out rom.npz --plot sigma.pdf")[0] == 0
     assert run("reduce model.mat --train X0.npy --method bt-bt --order 2,3 --out rom.mat")[0] == 0
     assert scipy.io.loadmat("rom.mat")["free_order"] == 3
     for option, value in (("norms.txt", norms), ("1.5", 1.5)):
         run(f"certify rom.npz --samples X.npy --input-norm {option} --tol 2 --out results.csv --plot errors.png")
         np.testing.assert_allclose([float(row["total"]) for row in table()], expected(input_norm=value).total)
-    assert (tmp_path / "errors.png").read_bytes()[1:4] == b"PNG" and (tmp_path / "sigma.pdf").read_bytes()[
-        :4
-    ] == b"%PDF"
+    assert (tmp_path / "errors.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "sigma.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_no_samples_and_a_named_array(run):
     np.savez("sets.npz", none=np.zeros((12, 0)), some=np.load("X0.npy"))
-    assert (
-        run("certify model.mat --samples sets.npz:none --train sets.npz:some --order 4 --tol 1 --out results.csv")[0]
-        == 0
-    )
-    assert table() == []
+    code, _, _ = run("certify model.mat --samples sets.npz:none --train sets.npz:some --order 4 --tol 1 --out out.csv")
+    assert code == 0
+    assert table("out.csv") == []
 
 
 def test_fit_and_select(run):
@@ -164,11 +164,12 @@ def test_bench(run):
 def test_reproduce(run, slicot, tmp_path):
     need("matplotlib")
     code, out, _ = run(f"reproduce --beam {slicot}/beam.mat --grid 30 --json")
-    facts, text = json.loads(out), (tmp_path / "reproduction/tables.md").read_text()
+    facts = json.loads(out)
+    text = (tmp_path / "reproduction/tables.md").read_text()
     assert code == 0 and len(list((tmp_path / "reproduction").glob("figure?.p*"))) == 8
-    assert all(
-        len(facts[name]) == 12 and max(row["gap"] for row in facts[name]) < 1e-6 for name in ("table_2", "table_3")
-    )
+    for name in ("table_2", "table_3"):
+        assert len(facts[name]) == 12
+        assert max(row["gap"] for row in facts[name]) < 1e-6
     assert "| Δ | 2.824383 | 34.7 | 0.3426215 | 14 |" in text
 
 

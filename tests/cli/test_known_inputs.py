@@ -14,7 +14,8 @@ from morgpu.cli import main
 def files(tmp_path, monkeypatch, rng):
     monkeypatch.chdir(tmp_path)
     morgpu.save_mat("model.mat", morgpu.LTISystem(*matrices(rng)[:3]))
-    np.save("states.npy", X := rng.standard_normal((12, 4)))
+    X = rng.standard_normal((12, 4))
+    np.save("states.npy", X)
     (tmp_path / "load.csv").write_text("time,left,right\n0,0,1\n1,2,-1\n2.5,0,0\n")
     np.savez("loads.npz", times=[0, 1, 2.5], values=np.multiply.outer([[0, 1], [2, -1], [0, 0]], np.ones(4)))
     return X

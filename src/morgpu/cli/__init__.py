@@ -12,6 +12,10 @@ from .._progress import shown_on
 from ..errors import CertificateWarning, MorgpuError
 from .parser import make_parser
 
+_FAILED = 2
+_INTERRUPTED = 130  # the statuses that a shell gives for SIGINT and SIGPIPE
+_PIPE_CLOSED = 141
+
 
 class _Notices(logging.Handler):
     """Holds notices back until the end, so that a failure is one line; --verbose prints all at once."""
@@ -22,21 +26,27 @@ class _Notices(logging.Handler):
         self._verbose = verbose
 
     def add(self, message: object, *_: object) -> None:
-        topic = str(message).partition(" (")[0]  # each block of samples repeats a notice, with its own figures
+        text = str(message)
         if self._verbose:
-            print(f"morgpu: {message}", file=sys.stderr)
-        elif "too wide" in topic and any(held.startswith(topic) for held in self.held):
-            return
-        elif str(message) not in self.held:
-            self.held.append(str(message))
+            print(f"morgpu: {text}", file=sys.stderr)
+        elif not self._is_repeated(text):
+            self.held.append(text)
+
+    def _is_repeated(self, text: str) -> bool:
+        topic = text.partition(" (")[0]
+        if "too wide" in topic:  # each block of samples repeats this notice, with its own figures
+            return any(held.startswith(topic) for held in self.held)
+        return text in self.held
 
     def emit(self, record: logging.LogRecord) -> None:
         self.add(record.getMessage())
 
 
 @contextmanager
-def _session(verbose: bool) -> Iterator[_Notices]:
-    log, notices = logging.getLogger("morgpu"), _Notices(verbose)
+def _collected_notices(verbose: bool) -> Iterator[_Notices]:
+    """Catch the log and the warnings, and show progress, while a command runs."""
+    log = logging.getLogger("morgpu")
+    notices = _Notices(verbose)
     level = log.level
     log.addHandler(notices)
     log.setLevel(logging.INFO if verbose else logging.WARNING)
@@ -56,21 +66,31 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         args = make_parser().parse_args(argv)
-        with _session(args.verbose) as notices:
+        with _collected_notices(args.verbose) as notices:
             report = args.run(args)
         for notice in notices.held:
             print(f"morgpu: notice: {notice}", file=sys.stderr)
-        print(json.dumps(report.facts, indent=2) if args.json else "\n".join(report.lines), flush=True)
+        summary = json.dumps(report.facts, indent=2) if args.json else "\n".join(report.lines)
+        print(summary, flush=True)
         return int(report.status)
     except KeyboardInterrupt:
         print("morgpu: interrupted", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it exits
+        return _PIPE_CLOSED
     except Exception as error:  # whatever it is, status 1 would read as a verdict
-        if "--verbose" in (sys.argv if argv is None else argv) and not isinstance(error, MorgpuError):
-            logging.getLogger(__name__).exception("unexpected error")
-        cause = str(error) if isinstance(error, MorgpuError) else f"{type(error).__name__}: {error}"
-        print(f"morgpu: error: {' '.join(cause.split())}", file=sys.stderr)
-        return 2
+        words = sys.argv if argv is None else argv
+        _print_error(error, verbose="--verbose" in words)
+        return _FAILED
+
+
+def _print_error(error: Exception, *, verbose: bool) -> None:
+    """One line. With `verbose`, an unexpected error gets its traceback too."""
+    cause = str(error)
+    if not isinstance(error, MorgpuError):
+        cause = f"{type(error).__name__}: {cause}"
+        if verbose:
+            logging.getLogger(__name__).error("unexpected error", exc_info=error)
+    one_line = " ".join(cause.split())
+    print(f"morgpu: error: {one_line}", file=sys.stderr)

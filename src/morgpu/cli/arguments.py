@@ -17,8 +17,11 @@ from ..models import LTISystem
 
 
 def _file_and_variable(text: str) -> tuple[Path, str | None]:
+    """From FILE or FILE:NAME. A file whose own name has a colon wins."""
     file, _, name = text.rpartition(":")
-    return (Path(file), name) if file and not Path(text).exists() and Path(file).exists() else (Path(text), None)
+    if file and not Path(text).exists() and Path(file).exists():
+        return Path(file), name
+    return Path(text), None
 
 
 def names(choices: list[str] | None) -> dict[str, str | None]:
@@ -26,7 +29,7 @@ def names(choices: list[str] | None) -> dict[str, str | None]:
     found: dict[str, str | None] = {}
     for choice in choices or ():
         role, sign, name = choice.partition("=")
-        if not (sign and role) or role in found:
+        if not role or not sign or role in found:
             raise InputError(f"{choice!r} must be ROLE=NAME, such as B=B2, or NAME= to ignore one; each role once")
         found[role] = None if name.lower() in ("", "none") else name
     return found
@@ -44,30 +47,56 @@ def states(args: Namespace, text: str, order: int) -> States:
 
 
 def input_norm(args: Namespace, count: int) -> Any:
+    """The number after --input-norm, or one for each of `count` samples from the file that it names."""
     try:
         value = float(args.input_norm)
     except ValueError:
-        path, variable = _file_and_variable(args.input_norm)
-        try:
-            values = np.asarray(open_states(path, max(count, 1), None, variable, decimal=args.decimal).values)
-        except InputError as error:
-            raise InputError(f"--input-norm needs one number for each of {count} samples: {error}") from None
-        return values[:, 0] if values.shape[1] == 1 else values
+        return _norms_from_file(args, count)
     return checks.number("--input-norm", value)
 
 
+def _norms_from_file(args: Namespace, count: int) -> np.ndarray:
+    path, variable = _file_and_variable(args.input_norm)
+    try:
+        values = np.asarray(open_states(path, max(count, 1), None, variable, decimal=args.decimal).values)
+    except InputError as error:
+        raise InputError(f"--input-norm needs one number for each of {count} samples: {error}") from None
+    return values[:, 0] if values.shape[1] == 1 else values
+
+
 def known_input(args: Namespace, inputs: int) -> Piecewise | None:
-    if args.input is None and args.hold:
-        raise InputError("--hold is for a known input; give --input too")
-    if args.input is not None and not inputs:
+    if args.input is None:
+        if args.hold:
+            raise InputError("--hold is for a known input; give --input too")
+        return None
+    if not inputs:
         raise InputError("the model has no B, so --input does not apply")
-    return args.input and load_input(args.input, inputs, args.hold or "constant", args.decimal)
+    return load_input(args.input, inputs, args.hold or "constant", args.decimal)
 
 
 def measure(args: Namespace) -> dict[str, Any]:
     """The options that `Certifier` and `fit` share."""
-    options = {name: getattr(args, name) for name in ("horizon", "require_proof", "output_weights")}
-    return options | {"norm": args.norm or "l2"}
+    return {
+        "horizon": args.horizon,
+        "require_proof": args.require_proof,
+        "output_weights": args.output_weights,
+        "norm": args.norm or "l2",
+    }
+
+
+def _given(args: Namespace, *options: str) -> list[Any]:
+    """The values of those `options` that this command has, and that were given."""
+    values = [getattr(args, name, None) for name in options]
+    return [value for value in values if value]
+
+
+def _input_files(args: Namespace) -> list[Path]:
+    files = list(getattr(args, "models", []))
+    files += _given(args, "model", "rom", "input")
+    for text in _given(args, "samples", "train", "input_norm"):
+        path, _ = _file_and_variable(text)
+        files.append(path)
+    return files
 
 
 def check_early(args: Namespace) -> None:
@@ -76,17 +105,10 @@ def check_early(args: Namespace) -> None:
     for name in ("tol", "rtol"):
         if options.get(name) is not None:
             checks.number(f"--{name}", options[name])
-    texts = (options.get(name) for name in ("samples", "train", "input_norm"))
-    taken = [
-        *options.get("models", []),
-        options.get("model"),
-        options.get("rom"),
-        options.get("input"),
-        *(_file_and_variable(t)[0] for t in texts if t),
-    ]
-    for path in filter(None, (options.get("out"), options.get("plot"))):
+    taken = _input_files(args)
+    for path in _given(args, "out", "plot"):
         check_writable(path)
-        if path.resolve() in {other.resolve() for other in taken if other}:
+        if path.resolve() in {other.resolve() for other in taken}:
             raise InputError(f"{path} would overwrite an input or another output; choose another name")
         taken.append(path)
     if options.get("plot"):

@@ -26,6 +26,7 @@ from . import arguments, blocks
 from .report import Report, Tally
 
 _REDUCTION = ("train", "method", "order", "hankel_tol")
+_FIXED_WHEN_SAVED = (*_REDUCTION, "horizon", "dt", "name", "rom", "norm", "output_weights")
 
 
 def _full_model(args: Namespace) -> LTISystem:
@@ -33,10 +34,14 @@ def _full_model(args: Namespace) -> LTISystem:
 
 
 def _reduced(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
+    """The certifier of the reduction that the options ask for."""
     if (args.order is None) == (args.hankel_tol is None):
         raise InputError("give --order (or --hankel-tol) to reduce a full model, or let `morgpu fit` choose")
-    training = None if args.train is None else np.asarray(arguments.states(args, args.train, fom.order).values)
-    method = args.method or ("bt" if training is None and fom.inputs else "bt-aug")
+    training = None
+    if args.train is not None:
+        training = np.asarray(arguments.states(args, args.train, fom.order).values)
+    default_method = "bt" if training is None and fom.inputs else "bt-aug"
+    method = args.method or default_method
     start = time.perf_counter()
     rom = reduction.reduce(
         fom, method, order=args.order, tol=args.hankel_tol, initial_states=training, horizon=args.horizon
@@ -47,8 +52,10 @@ def _reduced(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
 
 
 def _given(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
+    """The certifier of the reduced model in the file of --rom."""
     _refuse(args, _REDUCTION, f"{args.rom} is already reduced")
-    rom, start = load_reduced(args.rom, fom, arguments.names(args.rom_name)), time.perf_counter()
+    rom = load_reduced(args.rom, fom, arguments.names(args.rom_name))
+    start = time.perf_counter()
     certifier = Certifier(fom, rom, **arguments.measure(args))
     report.model(certifier, time.perf_counter() - start)
     return certifier
@@ -57,7 +64,8 @@ def _given(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
 def _refuse(args: Namespace, options: tuple[str, ...], reason: str) -> None:
     for name in options:
         if getattr(args, name) is not None:
-            raise InputError(f"{reason}, so --{name.replace('_', '-')} does not apply")
+            option = name.replace("_", "-")
+            raise InputError(f"{reason}, so --{option} does not apply")
 
 
 def _save(certifier: Certifier, path: Path) -> None:
@@ -69,21 +77,30 @@ def _save(certifier: Certifier, path: Path) -> None:
 
 def _rows(result: Certificate, first: int) -> Iterator[tuple[Any, ...]]:
     """Floats keep all their digits, so that no interval is rounded inward."""
-    verdicts = itertools.repeat("") if result.accepted is None else to_host(result.accepted).astype(int).tolist()
-    numbers = (to_host(getattr(result, name)).tolist() for name in COLUMNS[:-1])
-    places = () if result.time is None else (to_host(v).tolist() for v in (result.output, result.time))
-    return zip(itertools.count(first), *numbers, verdicts, *places)
+    columns: list[Any] = [itertools.count(first)]
+    columns += [to_host(getattr(result, name)).tolist() for name in COLUMNS if name != "accepted"]
+    if result.accepted is None:
+        columns.append(itertools.repeat(""))
+    else:
+        columns.append(to_host(result.accepted).astype(int).tolist())
+    if result.time is not None:
+        columns += [to_host(result.output).tolist(), to_host(result.time).tolist()]
+    return zip(*columns, strict=False)
 
 
 def _saved_input(args: Namespace, certifier: Certifier) -> Any:
-    return arguments.known_input(args, judge_of(certifier).inputs if args.input else 0)
+    """The known input for a saved certifier. Only one that is given an input is asked how many it takes."""
+    inputs = judge_of(certifier).inputs if args.input else 0
+    return arguments.known_input(args, inputs)
 
 
 def _certify_all(
     args: Namespace, certifier: Certifier, states: States, norms: Any, u: Any, report: Report, out: Path | None
 ) -> None:
+    """Certify the samples block by block, write their rows to `out`, and add the summary to `report`."""
     X, labels = states
-    certifier = certifier.to("auto") if args.backend == "auto" else certifier
+    if args.backend == "auto":
+        certifier = certifier.to("auto")
     request = judge_of(certifier).request(X, norms, args.tol, args.rtol, u)
     if getattr(args, "scheduler", None) and X.shape[1]:
         results = blocks.on_cluster(certifier, X, request, args.scheduler, args.backend)
@@ -91,8 +108,12 @@ def _certify_all(
         results = blocks.locally(certifier, X, request)
     if np.any(norms):
         report.add("input", f"error at most {certifier.alpha:.4g} times its L2 norm", certified_alpha=certifier.alpha)
-    tally, start = Tally(), time.perf_counter()
-    with blocks.csv_writer(out, ",".join(("sample", *COLUMNS, *(PLACE if request.is_peak else ()))), labels) as write:
+    header = ["sample", *COLUMNS]
+    if request.is_peak:
+        header += PLACE
+    tally = Tally()
+    start = time.perf_counter()
+    with blocks.csv_writer(out, ",".join(header), labels) as write:
         for result in results:
             if out is not None:
                 write(_rows(result, tally.count))
@@ -104,22 +125,24 @@ def _certify_all(
 def certify(args: Namespace) -> Report:
     """Bound the output error of a reduced model for each initial state."""
     arguments.check_early(args)
-    report, here = (Report(), "numpy" if args.scheduler else args.backend)  # on a cluster, --backend is the workers'
+    report = Report()
+    here = "numpy" if args.scheduler else args.backend  # on a cluster, --backend is the workers'
     if is_certifier(args.model):
-        _refuse(
-            args,
-            (*_REDUCTION, "horizon", "dt", "name", "rom", "norm", "output_weights"),
-            f"{args.model} is already reduced",
-        )
+        _refuse(args, _FIXED_WHEN_SAVED, f"{args.model} is already reduced")
         certifier = load_certifier(args.model, backend=here, require_proof=args.require_proof)
         X, labels = arguments.states(args, args.samples, judge_of(certifier).width)
-        norms, u = arguments.input_norm(args, X.shape[1]), _saved_input(args, certifier)
+        norms = arguments.input_norm(args, X.shape[1])
+        u = _saved_input(args, certifier)
         report.model(certifier)
     else:
         fom = arguments.full_model(args).to(here)
         X, labels = arguments.states(args, args.samples, fom.order)
-        norms, u = arguments.input_norm(args, X.shape[1]), arguments.known_input(args, fom.inputs)
-        certifier = (_given if args.rom else _reduced)(args, fom, report)
+        norms = arguments.input_norm(args, X.shape[1])
+        u = arguments.known_input(args, fom.inputs)
+        if args.rom:
+            certifier = _given(args, fom, report)
+        else:
+            certifier = _reduced(args, fom, report)
     _certify_all(args, certifier, States(X, labels), norms, u, report, args.out)
     report.written(args.out, args.plot)
     return report
@@ -133,9 +156,8 @@ def reduce(args: Namespace) -> Report:
     _save(certifier, args.out)
     if args.plot:
         rom = certifier.rom
-        ax = plots.hankel_singular_values(
-            rom.info.hankel_singular_values, order=rom.free.order, ax=plots.detached_axes()
-        )
+        sigma = rom.info.hankel_singular_values
+        ax = plots.hankel_singular_values(sigma, order=rom.free.order, ax=plots.detached_axes())
         plots.save(ax, args.plot)
     report.written(args.out, args.plot)
     return report
@@ -144,9 +166,12 @@ def reduce(args: Namespace) -> Report:
 def fit(args: Namespace) -> Report:
     """Find a small model that is certified for the samples, and save it."""
     arguments.check_early(args)
-    report, fom, start = Report(), _full_model(args), time.perf_counter()
+    report = Report()
+    fom = _full_model(args)
+    start = time.perf_counter()
     X, labels = arguments.states(args, args.samples, fom.order)
-    norms, u = arguments.input_norm(args, X.shape[1]), arguments.known_input(args, fom.inputs)
+    norms = arguments.input_norm(args, X.shape[1])
+    u = arguments.known_input(args, fom.inputs)
     try:
         _, certifier = fitting.fit(
             fom,
@@ -168,44 +193,49 @@ def fit(args: Namespace) -> Report:
     _certify_all(args, certifier, States(X, labels), norms, u, report, None)
     report.written(args.out, args.plot)
     if args.out.suffix.lower() != ".mat":
-        tolerances = (f" --{name} {value:g}" for name in ("tol", "rtol") if (value := getattr(args, name)) is not None)
-        report.add(
-            "next",
-            f"morgpu certify {shlex.quote(str(args.out))} --samples STATES{''.join(tolerances)} --out results.csv",
-        )
+        report.add("next", _certify_command(args))
     report.status = 0  # the share that was asked for has passed
     return report
+
+
+def _certify_command(args: Namespace) -> str:
+    """The command that certifies other samples with the fitted model, at the same tolerances."""
+    words = ["morgpu", "certify", str(args.out), "--samples", "STATES"]
+    if args.tol is not None:
+        words += ["--tol", f"{args.tol:g}"]
+    if args.rtol is not None:
+        words += ["--rtol", f"{args.rtol:g}"]
+    return shlex.join([*words, "--out", "results.csv"])
 
 
 def select(args: Namespace) -> Report:
     """For each sample, pick the smallest of several saved models that is certified."""
     arguments.check_early(args)
-    report, certifiers = (
-        Report(),
-        [load_certifier(path, backend=args.backend, require_proof=args.require_proof) for path in args.models],
-    )
+    certifiers = [load_certifier(path, backend=args.backend, require_proof=args.require_proof) for path in args.models]
     X, labels = arguments.states(args, args.samples, judge_of(certifiers[0]).width)
     norms = np.broadcast_to(arguments.input_norm(args, X.shape[1]), X.shape[1:])
-    choices = [*((str(path), c.rom.order) for path, c in zip(args.models, certifiers, strict=True)), ("", "")]
-    counts, u = np.zeros(len(choices), dtype=int), _saved_input(args, certifiers[0])
+    u = _saved_input(args, certifiers[0])
     if sample_count(u) not in (None, X.shape[1]):
         raise InputError(f"{args.input} holds inputs for {sample_count(u)} samples, but there are {X.shape[1]}")
+    models = [(str(path), certifier.rom.order) for path, certifier in zip(args.models, certifiers, strict=True)]
+    cells = [*models, ("", "")]  # the choice −1, no model, picks the last entry here and in `counts`
+    counts = np.zeros(len(cells), dtype=int)
     with blocks.csv_writer(args.out, "sample,model,order", labels) as write:
         for columns in blocks.column_blocks(X):
-            choice = fitting.smallest_certified(
-                certifiers,
-                X[:, columns],
-                args.tol,
-                input_norm=norms[columns],
-                rtol=args.rtol,
-                u=u and for_samples(u, columns),
+            own_u = None if u is None else for_samples(u, columns)
+            choices = fitting.smallest_certified(
+                certifiers, X[:, columns], args.tol, input_norm=norms[columns], rtol=args.rtol, u=own_u
             )
-            write((sample, *choices[i]) for sample, i in enumerate(choice, columns.start))
-            counts += np.bincount(choice % len(choices), minlength=len(choices))
-    for (name, order), count in zip(choices[:-1], counts, strict=False):
+            write((sample, *cells[choice]) for sample, choice in enumerate(choices, columns.start))
+            counts += np.bincount(choices % len(cells), minlength=len(cells))
+
+    report = Report()
+    *accepted, rejected = counts.tolist()
+    chosen = {}
+    for (name, order), count in zip(models, accepted, strict=True):
         report.add(f"order {order}", f"{count:,} samples: {name}")
-    chosen = {name: int(count) for (name, _), count in zip(choices[:-1], counts, strict=False)}
-    report.add("none", f"{counts[-1]:,} samples", chosen=chosen, rejected=int(counts[-1]))
-    report.status = int(counts[-1] > 0)
+        chosen[name] = count
+    report.add("none", f"{rejected:,} samples", chosen=chosen, rejected=rejected)
+    report.status = 1 if rejected else 0
     report.written(args.out)
     return report

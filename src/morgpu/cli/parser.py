@@ -37,7 +37,7 @@ def weights(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
-def _reduction(parser: argparse.ArgumentParser) -> None:
+def _reduction_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reduction")
     group.add_argument("--train", metavar="FILE", help="training states, in any format of the samples")
     group.add_argument("--method", choices=METHODS, help="default: bt-aug with --train, else bt")
@@ -47,7 +47,7 @@ def _reduction(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _samples(parser: argparse.ArgumentParser) -> None:
+def _samples_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("samples and tolerance")
     group.add_argument("--samples", required=True, metavar="FILE", help=f"initial states: {_STATES}")
     group.add_argument("--tol", type=float, metavar="T", help="accept a sample whose total error bound is at most T")
@@ -66,7 +66,7 @@ def _samples(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--hold", choices=HOLDS, help="the known input between its times (default: constant)")
 
 
-def _files(parser: argparse.ArgumentParser) -> None:
+def _files_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("files of states that are ambiguous")
     group.add_argument("--layout", choices=LAYOUTS, help="whether a square file has one state a column or a row")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of a text file: . or ,")
@@ -76,11 +76,11 @@ def _files(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--index", action=argparse.BooleanOptionalAction, help="whether the first column is an index")
 
 
-def _backend(parser: argparse.ArgumentParser) -> None:
+def _backend_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--backend", choices=NAMES, default="auto", help="default: CuPy if it can run, else NumPy")
 
 
-def _solver(parser: argparse.ArgumentParser) -> None:
+def _solver_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--solver", choices=SOLVERS, default="auto", help="default: by size and fill")
     parser.add_argument("--dt", type=float, help="the sampling time of a discrete model, if its file has none")
     parser.add_argument(
@@ -88,7 +88,7 @@ def _solver(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _measure(parser: argparse.ArgumentParser) -> None:
+def _measure_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--horizon", type=float, metavar="T", help="reduce for [0, T] and certify there, stable or not")
     parser.add_argument("--norm", choices=("l2", "peak"), help="peak: the largest error of any output (default: l2)")
     parser.add_argument(
@@ -96,53 +96,62 @@ def _measure(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _proof(parser: argparse.ArgumentParser) -> None:
+def _proof_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--require-proof", action="store_true", help="fail instead of giving a result that is not proved"
     )
 
 
-def _plot(parser: argparse.ArgumentParser) -> None:
+def _plot_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE", help="also write a plot (.png, .pdf or .svg)")
 
 
-def make_parser() -> argparse.ArgumentParser:
-    root = _Parser(
-        prog="morgpu",
-        description="Reduce a linear model, and certify its output error for many initial states.",
-        epilog=f"example:\n  morgpu demo\n\n{_STATUS}",
+def _model_and_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL", help=_MODEL)
+    what = "the certifier with its model; FILE.mat is the model alone, for MATLAB"
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help=what)
+
+
+def _command(choices: Any, run: Callable[..., Any], examples: list[str]) -> argparse.ArgumentParser:
+    """The parser of the command that has the name and the docstring of `run`, with the options that all share."""
+    lines = ["examples:"]
+    for example in examples:
+        lines.append(f"  morgpu {run.__name__} {example}".rstrip())
+    epilog = "\n".join([*lines, "", _STATUS])
+    parser: argparse.ArgumentParser = choices.add_parser(
+        run.__name__, help=run.__doc__, description=run.__doc__, epilog=epilog
     )
-    root.add_argument("--version", action="version", version=f"morgpu {__version__}")
-    choices = root.add_subparsers(required=True, metavar="COMMAND")
+    parser.set_defaults(run=run)
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    parser.add_argument("--verbose", action="store_true", help="say which solvers run")
+    return parser
 
-    def command(
-        run: Callable[..., Any], examples: list[str], *groups: Callable[[Any], None]
-    ) -> argparse.ArgumentParser:
-        name, lines = (run.__name__, "".join(f"\n  morgpu {run.__name__} {example}".rstrip() for example in examples))
-        parser = choices.add_parser(
-            name, help=run.__doc__, description=run.__doc__, epilog=f"examples:{lines}\n\n{_STATUS}"
-        )
-        parser.set_defaults(run=run)
-        parser.add_argument("--json", action="store_true", help="print the summary as JSON")
-        parser.add_argument("--verbose", action="store_true", help="say which solvers run")
-        for group in groups:
-            group(parser)
-        return parser
 
-    parser = command(showcase.demo, ["", "--grid 60 --count 1000 --plot errors.png"], _backend, _plot)
+def _add_demo(choices: Any) -> None:
+    parser = _command(choices, showcase.demo, ["", "--grid 60 --count 1000 --plot errors.png"])
+    _backend_options(parser)
+    _plot_options(parser)
     parser.add_argument("--grid", type=int, default=150, help="inner points in each direction (default: 150)")
     parser.add_argument("--count", type=int, default=10_000, help="samples (default: 10000)")
     parser.add_argument("--order", type=int, default=30, help="reduced order (default: 30)")
 
+
+def _add_certify(choices: Any) -> None:
     examples = [
         "beam.mat --samples states.npy --train typical.npy --order 30 --tol 0.5 --out results.csv",
         "beam.mat --rom bases.mat --samples states.csv --tol 0.5",
         "rom.npz --samples states.h5 --rtol 1e-3 --out results.csv --plot errors.png",
         "rom.npz --samples states.zarr --tol 0.5 --scheduler tcp://127.0.0.1:8786 --out results.csv",
     ]
-    parser = command(
-        commands.certify, examples, _samples, _reduction, _files, _proof, _backend, _solver, _measure, _plot
-    )
+    parser = _command(choices, commands.certify, examples)
+    _samples_options(parser)
+    _reduction_options(parser)
+    _files_options(parser)
+    _proof_options(parser)
+    _backend_options(parser)
+    _solver_options(parser)
+    _measure_options(parser)
+    _plot_options(parser)
     parser.add_argument(
         "model", type=Path, metavar="MODEL", help=f"{_MODEL}; or a file from `morgpu reduce` or `morgpu fit`"
     )
@@ -155,30 +164,50 @@ def make_parser() -> argparse.ArgumentParser:
         "--scheduler", metavar="ADDRESS", help="run on this Dask cluster, whose workers see the samples' file"
     )
 
-    examples = ["beam.mat --train typical.npy --order 30 --out rom.npz", "beam.mat --order 20 --out rom.mat"]
-    reduce = command(commands.reduce, examples, _reduction, _files, _proof, _backend, _solver, _measure, _plot)
-    examples = ["beam.mat --samples states.npy --rtol 1e-3 --out rom.npz"]
-    fit = command(commands.fit, examples, _samples, _files, _proof, _backend, _solver, _measure, _plot)
-    fit.add_argument("--share", type=float, default=1.0, help="the share of the samples to accept (default: 1)")
-    fit.add_argument("--max-order", type=int, metavar="N", help="give up beyond this order")
-    for parser in (reduce, fit):
-        parser.add_argument("model", type=Path, metavar="MODEL", help=_MODEL)
-        parser.add_argument(
-            "--out",
-            type=Path,
-            required=True,
-            metavar="FILE",
-            help="the certifier with its model; FILE.mat is the model alone, for MATLAB",
-        )
 
+def _add_reduce(choices: Any) -> None:
+    examples = ["beam.mat --train typical.npy --order 30 --out rom.npz", "beam.mat --order 20 --out rom.mat"]
+    parser = _command(choices, commands.reduce, examples)
+    _reduction_options(parser)
+    _files_options(parser)
+    _proof_options(parser)
+    _backend_options(parser)
+    _solver_options(parser)
+    _measure_options(parser)
+    _plot_options(parser)
+    _model_and_output(parser)
+
+
+def _add_fit(choices: Any) -> None:
+    examples = ["beam.mat --samples states.npy --rtol 1e-3 --out rom.npz"]
+    parser = _command(choices, commands.fit, examples)
+    _samples_options(parser)
+    _files_options(parser)
+    _proof_options(parser)
+    _backend_options(parser)
+    _solver_options(parser)
+    _measure_options(parser)
+    _plot_options(parser)
+    parser.add_argument("--share", type=float, default=1.0, help="the share of the samples to accept (default: 1)")
+    parser.add_argument("--max-order", type=int, metavar="N", help="give up beyond this order")
+    _model_and_output(parser)
+
+
+def _add_select(choices: Any) -> None:
     examples = ["small.npz large.npz --samples states.npy --tol 0.5 --out choice.csv"]
-    parser = command(commands.select, examples, _samples, _files, _proof, _backend)
+    parser = _command(choices, commands.select, examples)
+    _samples_options(parser)
+    _files_options(parser)
+    _proof_options(parser)
+    _backend_options(parser)
     parser.add_argument(
         "models", type=Path, nargs="+", metavar="ROM", help="files from `morgpu reduce` or `morgpu fit`"
     )
     parser.add_argument("--out", type=Path, metavar="CSV", help="write sample,model,order")
 
-    parser = command(showcase.reproduce, ["--beam beam.mat --out reproduction"])
+
+def _add_reproduce(choices: Any) -> None:
+    parser = _command(choices, showcase.reproduce, ["--beam beam.mat --out reproduction"])
     parser.add_argument(
         "--beam",
         type=Path,
@@ -192,11 +221,34 @@ def make_parser() -> argparse.ArgumentParser:
         "--grid", type=int, default=150, help="inner points in each direction (default: 150, as in the paper)"
     )
 
-    parser = command(showcase.info, ["", "beam.mat", "plant.mat --name B=B2 --name C=C2"], _solver)
+
+def _add_info(choices: Any) -> None:
+    parser = _command(choices, showcase.info, ["", "beam.mat", "plant.mat --name B=B2 --name C=C2"])
+    _solver_options(parser)
     parser.add_argument("model", type=Path, nargs="?", metavar="MODEL", help=_MODEL)
 
-    parser = command(benchmark.bench, ["", "--backend cupy --out bench.json"])
+
+def _add_bench(choices: Any) -> None:
+    parser = _command(choices, benchmark.bench, ["", "--backend cupy --out bench.json"])
     parser.add_argument("--backend", choices=NAMES[1:], help="only this one, beside NumPy (default: all that can run)")
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that everything runs")
     parser.add_argument("--out", type=Path, metavar="JSON", help="also write the figures to this file")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    root = _Parser(
+        prog="morgpu",
+        description="Reduce a linear model, and certify its output error for many initial states.",
+        epilog=f"example:\n  morgpu demo\n\n{_STATUS}",
+    )
+    root.add_argument("--version", action="version", version=f"morgpu {__version__}")
+    choices = root.add_subparsers(required=True, metavar="COMMAND")
+    _add_demo(choices)
+    _add_certify(choices)
+    _add_reduce(choices)
+    _add_fit(choices)
+    _add_select(choices)
+    _add_reproduce(choices)
+    _add_info(choices)
+    _add_bench(choices)
     return root

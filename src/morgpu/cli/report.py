@@ -11,6 +11,8 @@ from .. import plots
 from ..backend import to_host
 from ..certification import Certificate, Certifier
 
+_SHORTEST_TIME = 1e-9  # in seconds; a coarse clock may measure 0
+
 
 @dataclass
 class Report:
@@ -26,15 +28,19 @@ class Report:
         rom = certifier.rom
         states = rom.state_map.shape[1]
         text = f"{states:,} states reduced to {rom.order} by {rom.info.method}"
-        text += "" if seconds is None else f", with its certifier in {seconds:.2g} s"
-        text += "" if certifier.horizon is None else f"; errors on [0, {certifier.horizon:g}]"
-        text += "; peak norm" * (certifier.norm == "peak")
+        if seconds is not None:
+            text += f", with its certifier in {seconds:.2g} s"
+        if certifier.horizon is not None:
+            text += f"; errors on [0, {certifier.horizon:g}]"
+        if certifier.norm == "peak":
+            text += "; peak norm"
         self.facts["norm"] = certifier.norm
         self.add("model", text, states=states, order=rom.order, method=rom.info.method, horizon=certifier.horizon)
         self.facts |= {"alpha": rom.alpha, "converged": rom.info.converged, "is_bound": certifier.is_bound}
 
     def written(self, *paths: Path | None) -> None:
-        if names := [str(path) for path in paths if path is not None]:
+        names = [str(path) for path in paths if path is not None]
+        if names:
             self.add("written", ", ".join(names), written=names)
 
 
@@ -45,55 +51,77 @@ class Tally:
         self._delta: list[np.ndarray] = [np.zeros(0)]
         self._accepted: list[np.ndarray] = []
         self._tol: list[np.ndarray] = []
-        self._worst, self._proof, self.count = (-1.0, 0), (True, True), 0
-        self._time: Any = None
+        self._worst = (-1.0, 0)  # the largest total, and its sample
+        self._is_bound = True
+        self._total_is_bound = True
+        self._time: Any = None  # of any block's peaks, to show that these are peaks
+        self.count = 0
 
     def add(self, result: Certificate) -> None:
         total = to_host(result.total)
         if len(total):
-            self._worst = max(self._worst, (float(total.max()), self.count + int(total.argmax())))
+            worst_of_block = (float(total.max()), self.count + int(total.argmax()))
+            self._worst = max(self._worst, worst_of_block)
         self._delta.append(to_host(result.delta))
         if result.accepted is not None:
             self._accepted.append(to_host(result.accepted))
             self._tol.append(to_host(result.tol))
-        self._time = result.time  # any, to show that these are peaks
-        self._proof = result.is_bound, self._proof[1] and result.total_is_bound
+        self._time = result.time
+        self._is_bound = result.is_bound
+        if not result.total_is_bound:
+            self._total_is_bound = False
         self.count += len(total)
 
     def summarise(self, report: Report, seconds: float, labels: list[str] | None = None) -> None:
-        speed = f"{self.count / max(seconds, 1e-9):,.0f} a second"
-        report.add(
-            "samples", f"{self.count:,} certified in {seconds:.2g} s ({speed})", samples=self.count, seconds=seconds
-        )
+        """Add the summary to `report`, and set its status if there was a tolerance."""
+        speed = self.count / max(seconds, _SHORTEST_TIME)
+        text = f"{self.count:,} certified in {seconds:.2g} s ({speed:,.0f} a second)"
+        report.add("samples", text, samples=self.count, seconds=seconds)
         if self.count:
-            quantiles = np.quantile(np.concatenate(self._delta), [0, 0.5, 1]).tolist()
-            facts = dict(zip(("min", "median", "max"), quantiles, strict=True))
-            report.add(
-                "L2 error" if self._time is None else "peak error",
-                "least {:.3e}, median {:.3e}, largest {:.3e}".format(*quantiles),
-                delta=facts,
-            )
-            bound, sample = self._worst
-            report.add(
-                "worst",
-                f"sample {sample}{f' ({labels[sample]})' if labels else ''}, with a total error of at most {bound:.3e}",
-                worst_sample=sample,
-                worst_total=bound,
-                **({"worst_label": labels[sample]} if labels else {}),
-            )
-        accepted = sum(int(block.sum()) for block in self._accepted) if self._accepted else None
-        report.facts["accepted"] = accepted
-        if accepted is not None:
-            where = "their own tolerances" if self._tol[0].ndim else f"tolerance {self._tol[0]:g}"
-            report.add("accepted", f"{accepted:,} of {self.count:,} at {where}", rejected=self.count - accepted)
-            report.status = int(accepted < self.count)
-        proofs = {(True, True): "proved", (True, False): "proved for the initial state; the input's part is not proved"}
-        text = proofs.get(self._proof, "not proved: their allowance is estimated")
-        report.add("bounds", text, is_bound=self._proof[0], total_is_bound=self._proof[1])
+            self._report_errors(report)
+            self._report_worst(report, labels)
+        self._report_verdicts(report)
+        self._report_proof(report)
+
+    def _report_errors(self, report: Report) -> None:
+        least, median, largest = np.quantile(np.concatenate(self._delta), [0, 0.5, 1]).tolist()
+        label = "L2 error" if self._time is None else "peak error"
+        text = f"least {least:.3e}, median {median:.3e}, largest {largest:.3e}"
+        report.add(label, text, delta={"min": least, "median": median, "max": largest})
+
+    def _report_worst(self, report: Report, labels: list[str] | None) -> None:
+        total, sample = self._worst
+        name = f"sample {sample}"
+        facts: dict[str, Any] = {"worst_sample": sample, "worst_total": total}
+        if labels:
+            name += f" ({labels[sample]})"
+            facts["worst_label"] = labels[sample]
+        report.add("worst", f"{name}, with a total error of at most {total:.3e}", **facts)
+
+    def _report_verdicts(self, report: Report) -> None:
+        if not self._accepted:
+            report.facts["accepted"] = None
+            return
+        accepted = sum(int(block.sum()) for block in self._accepted)
+        rejected = self.count - accepted
+        where = "their own tolerances" if self._tol[0].ndim else f"tolerance {self._tol[0]:g}"
+        report.add("accepted", f"{accepted:,} of {self.count:,} at {where}", accepted=accepted, rejected=rejected)
+        report.status = 1 if rejected else 0
+
+    def _report_proof(self, report: Report) -> None:
+        if not self._is_bound:
+            text = "not proved: their allowance is estimated"
+        elif not self._total_is_bound:
+            text = "proved for the initial state; the input's part is not proved"
+        else:
+            text = "proved"
+        report.add("bounds", text, is_bound=self._is_bound, total_is_bound=self._total_is_bound)
 
     def plot(self, path: Path | None) -> None:
-        if path is not None:
-            accepted = np.concatenate(self._accepted) if self._accepted else None
-            tol = None if accepted is None else np.concatenate(self._tol) if self._tol[0].ndim else self._tol[0]
-            result = SimpleNamespace(delta=np.concatenate(self._delta), accepted=accepted, tol=tol, time=self._time)
-            plots.save(plots.certificate(result, ax=plots.detached_axes()), path)
+        if path is None:
+            return
+        result = SimpleNamespace(delta=np.concatenate(self._delta), accepted=None, tol=None, time=self._time)
+        if self._accepted:
+            result.accepted = np.concatenate(self._accepted)
+            result.tol = np.concatenate(self._tol) if self._tol[0].ndim else self._tol[0]
+        plots.save(plots.certificate(result, ax=plots.detached_axes()), path)

@@ -4,6 +4,8 @@ import logging
 import time
 from argparse import Namespace
 from dataclasses import asdict
+from pathlib import Path
+from typing import Any
 
 from .. import __version__, checks, examples, plots
 from .._files import atomic_write
@@ -20,8 +22,9 @@ from ..reduction import reduce
 from . import arguments
 from .report import Report, Tally
 
-_DEMO_TOLERANCE = 1e-7
-_DEMO_BLOCK_BYTES = 2e8
+_DEMO_TOLERANCE = 1e-7  # among the samples' errors, so that both verdicts occur
+_DEMO_BLOCK_BYTES = 2e8  # trades memory against the number of calls
+_DEMO_BLOCK_SAMPLES = 1000  # so that the progress bar moves on a small grid too
 
 log = logging.getLogger("morgpu")
 
@@ -29,15 +32,22 @@ log = logging.getLogger("morgpu")
 def demo(args: Namespace) -> Report:
     """Reduce the paper's 22,500-state model, and certify 10,000 initial states."""
     arguments.check_early(args)
-    report, count, backend = Report(), checks.count("--count", args.count), select(args.backend)
+    report = Report()
+    count = checks.count("--count", args.count)
+    backend = select(args.backend)
     example = examples.convection_diffusion(args.grid)
     report.add(
         "example", f"convection-diffusion on a {args.grid} x {args.grid} grid, on {backend.name}", backend=backend.name
     )
-    fom, start = example.system.to(backend), time.perf_counter()
-    certifier = Certifier(fom, reduce(fom, "bt-aug", order=args.order, initial_states=example.training_states))
+    fom = example.system.to(backend)
+    start = time.perf_counter()
+    rom = reduce(fom, "bt-aug", order=args.order, initial_states=example.training_states)
+    certifier = Certifier(fom, rom)
     report.model(certifier, time.perf_counter() - start)
-    tally, seconds, width = Tally(), 0.0, max(1, min(1000, int(_DEMO_BLOCK_BYTES / (8 * fom.order))))
+    tally = Tally()
+    seconds = 0.0  # of certifying alone, without drawing the samples
+    fitting_in_block = int(_DEMO_BLOCK_BYTES / (8 * fom.order))
+    width = max(1, min(_DEMO_BLOCK_SAMPLES, fitting_in_block))
     with stage("certifying") as progress:
         for seed, first in enumerate(range(0, count, width)):
             X = example.samples(min(width, count - first), seed=seed)
@@ -57,34 +67,50 @@ def reproduce(args: Namespace) -> Report:
     plots.detached_axes()  # fail now if matplotlib is missing
     example = examples.convection_diffusion(args.grid)
     beam = None if args.beam is None else load_system(args.beam)
-    texts, axes, gaps = [], dict[int, object](), {}
     if beam is not None:
-        experiments.beam_training_states(beam)
+        experiments.beam_training_states(beam)  # fail now if it is another model
     try:
         args.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise FileError(f"cannot make the folder {args.out}: {error.strerror}") from error
+
+    texts = []
+    entries = {}
+    axes = {}
     if beam is None:
         log.warning("without --beam, Tables 1 and 2 and Figures 1 to 3 are left out")
     else:
-        cases = [experiments.trained_case(beam, method) for method in ("bt-bt", "bt-aug")]
-        gaps["table_2"] = experiments.untrained_beam(beam)
-        texts += [tables.table_1(cases), tables.table_2(gaps["table_2"])]
-        axes |= {1: figures.beam_output(beam), 2: figures.beam_error(cases[0]), 3: figures.beam_error(cases[1])}
-    gaps["table_3"], axes[4] = experiments.convection_diffusion(example), figures.initial_state(example)
-    texts.append(tables.table_3(gaps["table_3"]))
-    files = [args.out / "tables.md"]
+        split = experiments.trained_case(beam, "bt-bt")
+        augmented = experiments.trained_case(beam, "bt-aug")
+        entries["table_2"] = experiments.untrained_beam(beam)
+        texts.append(tables.table_1([split, augmented]))
+        texts.append(tables.table_2(entries["table_2"]))
+        axes[1] = figures.beam_output(beam)
+        axes[2] = figures.beam_error(split)
+        axes[3] = figures.beam_error(augmented)
+    entries["table_3"] = experiments.convection_diffusion(example)
+    texts.append(tables.table_3(entries["table_3"]))
+    axes[4] = figures.initial_state(example)
+
+    files = _write_reproduction(args.out, texts, axes)
+    report = Report(lines=texts)
+    for name, table in entries.items():
+        report.facts[name] = [vars(entry) | {"gap": entry.gap} for entry in table]
+    report.written(*files)
+    return report
+
+
+def _write_reproduction(folder: Path, texts: list[str], axes: dict[int, Any]) -> list[Path]:
+    """Write the tables and the numbered figures, and return their files."""
+    files = [folder / "tables.md"]
     with atomic_write(files[0]) as stream:
         stream.write("\n".join(texts).encode())
     for number, ax in axes.items():
         for ending in ("png", "pdf"):
-            files.append(args.out / f"figure{number}.{ending}")
-            plots.save(ax, files[-1])
-    report = Report(
-        texts, {name: [vars(entry) | {"gap": entry.gap} for entry in table] for name, table in gaps.items()}
-    )
-    report.written(*files)
-    return report
+            path = folder / f"figure{number}.{ending}"
+            plots.save(ax, path)
+            files.append(path)
+    return files
 
 
 def _model_info(args: Namespace) -> Report:
@@ -97,7 +123,8 @@ def _model_info(args: Namespace) -> Report:
     for label, text in found.rows():
         if label != "notice":  # those go to standard error
             report.add(label, text)
-    report.facts, report.status = asdict(found), 0 if found.next_step else 2
+    report.facts = asdict(found)
+    report.status = 0 if found.next_step else 2
     return report
 
 
@@ -105,20 +132,19 @@ def info(args: Namespace) -> Report:
     """Describe a model and say what to run next; without one, show the back ends that can run here."""
     if args.model is not None:
         return _model_info(args)
-    report, statuses = Report(), survey()
+    report = Report()
+    statuses = survey()
     report.add("morgpu", f"{__version__}, with {cores()} CPU threads", version=__version__, threads=cores())
     for status in statuses:
-        report.add(status.name, f"{'usable' if status.backend else 'unusable'}: {status.detail}")
+        verdict = "usable" if status.backend else "unusable"
+        report.add(status.name, f"{verdict}: {status.detail}")
     report.facts["backends"] = {s.name: {"usable": s.backend is not None, "detail": s.detail} for s in statuses}
     automatic = select("auto").name
     if automatic == "cupy":
         from ..factorisation.cudss import why_unusable
 
         reason = why_unusable()
-        report.add(
-            "cuDSS",
-            "usable" if reason is None else f"unusable, so sparse factors stay on the host: {reason}",
-            cudss=reason is None,
-        )
+        text = "usable" if reason is None else f"unusable, so sparse factors stay on the host: {reason}"
+        report.add("cuDSS", text, cudss=reason is None)
     report.add("auto", f"runs on {automatic}", auto=automatic)
     return report
