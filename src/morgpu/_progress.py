@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-_WIDTH = 20
+_WIDTH = 20  # of the bar, in characters
+_CLEAR_LINE = "\r\x1b[K"
 _lock = threading.Lock()
 _running: dict[str, float] = {}
 _terminal: TextIO | None = None
@@ -37,6 +38,7 @@ def stage(name: str) -> Iterator[Callable[[float], None]]:
 
 
 def _update(name: str, share: float | None) -> None:
+    """Record the share of a stage, or with None its end, and draw the stage that is furthest behind."""
     terminal = _terminal
     if terminal is None:
         return
@@ -48,6 +50,7 @@ def _update(name: str, share: float | None) -> None:
         line = ""
         if _running:
             slowest, done = min(_running.items(), key=lambda item: item[1])
-            line = f"{slowest} [{'#' * round(done * _WIDTH):<{_WIDTH}}] {done:4.0%}"
-        terminal.write(f"\r\x1b[K{line}")
+            bar = "#" * round(done * _WIDTH)
+            line = f"{slowest} [{bar:<{_WIDTH}}] {done:4.0%}"
+        terminal.write(_CLEAR_LINE + line)
         terminal.flush()

@@ -12,7 +12,7 @@ from .backend.linalg import largest
 from .backend.memory import require_memory
 from .errors import InputError
 
-_EXACT_INTEGERS = 2**53
+_EXACT_INTEGERS = 2**53  # double precision holds every integer up to this
 _SHORTEST_HORIZON = 1e-200  # its product with any rate in range is still a normal number
 _RANGE = 1e60  # squares, and the moments of the decay, must stay within double precision
 
@@ -23,7 +23,11 @@ def is_sparse(x: Any) -> bool:
 
 def place_of(*matrices: Any) -> Backend:
     """The back end of `matrices`, which may be sparse or None."""
-    return backend_of(*(x.data if is_sparse(x) and not sp.issparse(x) else x for x in matrices))
+    arrays = []
+    for x in matrices:
+        is_sparse_on_device = is_sparse(x) and not sp.issparse(x)
+        arrays.append(x.data if is_sparse_on_device else x)
+    return backend_of(*arrays)
 
 
 def real_array(name: str, x: Any) -> Array:
@@ -60,11 +64,10 @@ def dense(name: str, x: Any, backend: Backend, *, copy: bool = False) -> Array:
     """`x` as a finite float64 array on `backend`."""
     x = real_array(name, x)
     origin = backend_of(x).xp
-    x = (
-        np.array(x, dtype=float, copy=copy or None)
-        if origin is HOST.xp
-        else origin.astype(x, origin.float64, copy=copy)
-    )
+    if origin is HOST.xp:
+        x = np.array(x, dtype=float, copy=True if copy else None)  # None: only if it must
+    else:
+        x = origin.astype(x, origin.float64, copy=copy)
     if not bool(origin.all(origin.isfinite(x))):
         host = to_host(x)
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(host))[0])
@@ -74,19 +77,26 @@ def dense(name: str, x: Any, backend: Backend, *, copy: bool = False) -> Array:
 
 def matrix(name: str, x: Any, backend: Backend, *, copy: bool = False) -> Any:
     """`x` as a finite float64 matrix: SciPy CSR if it is sparse, else dense on `backend`."""
-    if not is_sparse(x):
-        x = dense(name, x, backend, copy=copy)
+    if is_sparse(x):
+        x = _sparse(name, x)
     else:
-        x = x if sp.issparse(x) else x.get()
-        check_real(name, x.dtype)
-        x = sp.csr_array(x.astype(np.float64, copy=True))  # integers first: summed duplicates could wrap
-        x.sum_duplicates()
-        if not np.isfinite(x.data).all():
-            entries = x.tocoo()
-            i = np.flatnonzero(~np.isfinite(entries.data))[0]
-            raise non_finite(name, entries.data[i], (int(entries.row[i]), int(entries.col[i])))
+        x = dense(name, x, backend, copy=copy)
     if x.ndim != 2:
         raise InputError(f"{name} has shape {tuple(x.shape)}, but must be a matrix")
+    return x
+
+
+def _sparse(name: str, x: Any) -> Any:
+    """A finite float64 CSR copy of `x` on the host."""
+    if not sp.issparse(x):
+        x = x.get()
+    check_real(name, x.dtype)
+    x = sp.csr_array(x.astype(np.float64, copy=True))  # integers first: summed duplicates could wrap
+    x.sum_duplicates()
+    if not np.isfinite(x.data).all():
+        entries = x.tocoo()
+        i = np.flatnonzero(~np.isfinite(entries.data))[0]
+        raise non_finite(name, entries.data[i], (int(entries.row[i]), int(entries.col[i])))
     return x
 
 
@@ -120,16 +130,25 @@ def check_columns(name: str, shape: tuple[int, ...], order: int) -> None:
 
 
 def non_finite(name: str, value: float, where: tuple[int, ...]) -> InputError:
-    position = f" at index {where[0] if len(where) == 1 else where}" if where else ""
-    return InputError(f"{name} holds {'NaN' if np.isnan(value) else 'Inf'}{position}; every entry must be finite")
+    position = ""
+    if len(where) == 1:
+        position = f" at index {where[0]}"
+    elif where:
+        position = f" at index {where}"
+    kind = "NaN" if np.isnan(value) else "Inf"
+    return InputError(f"{name} holds {kind}{position}; every entry must be finite")
 
 
 def number(name: str, value: Any, *, positive: bool = False) -> float:
     """`value` as a finite float that is not negative (nor zero, if `positive`)."""
     x = to_host(real_array(name, value))
-    if x.shape != () or x.dtype.kind == "b" or not (0 < x < math.inf or (x == 0 and not positive)):
-        raise InputError(f"{name} must be a finite number {'>' if positive else '>='} 0, not {value!r}")
-    return float(x)
+    is_number = x.shape == () and x.dtype.kind != "b"
+    if is_number and 0 < x < math.inf:
+        return float(x)
+    if is_number and x == 0 and not positive:
+        return float(x)
+    relation = ">" if positive else ">="
+    raise InputError(f"{name} must be a finite number {relation} 0, not {value!r}")
 
 
 def horizon(value: Any) -> float | None:
@@ -155,10 +174,14 @@ def check_exact_times(name: str, times: Any) -> None:
 
 def sampling_time(value: Any) -> float | None:
     """A positive time, or None for continuous time, which other packages write as 0."""
-    return None if value is None else number("dt", value) or None
+    if value is None:
+        return None
+    dt = number("dt", value)
+    return None if dt == 0 else dt
 
 
 def count(name: str, value: Any) -> int:
+    """`value` as a positive integer."""
     try:
         whole = 0 if isinstance(value, bool) else operator.index(value)
     except TypeError:

@@ -14,6 +14,11 @@ from .models import LTISystem
 from .models.system import Source, require_system, solutions, source_of
 from .structures.time_base import time_base
 
+# For the horizon in a suggested command, which is only an example.
+_EXAMPLE_TIME = 10.0
+_EXAMPLE_STEPS = 100
+_EXAMPLE_GROWTH = 5  # an unstable mode grows by about e to this power
+
 
 @dataclass(frozen=True)
 class Description:
@@ -34,12 +39,29 @@ class Description:
     def rows(self) -> list[tuple[str, str]]:
         time = "continuous time" if self.dt is None else f"discrete time, dt = {self.dt:g}"
         sizes = f"{self.order:,} states, {self.inputs:,} inputs, {self.outputs:,} outputs; {time}"
-        rows = [("read", self.source), *(("notice", text) for text in self.notices), ("size", sizes)]
-        rows += [("structure", self.structure), ("stability", self.stability), ("certificate", self.certificate)]
-        return [(label, text) for label, text in (*rows, ("next", self.next_step)) if text]
+        rows = [("read", self.source)]
+        rows += [("notice", text) for text in self.notices]
+        rows += [
+            ("size", sizes),
+            ("structure", self.structure),
+            ("stability", self.stability),
+            ("certificate", self.certificate),
+            ("next", self.next_step),
+        ]
+        return [(label, text) for label, text in rows if text]
 
     def __repr__(self) -> str:
         return "\n".join(f"{label:<11} {text}" for label, text in self.rows())
+
+
+@dataclass(frozen=True)
+class _Finding:
+    """A model's stability, the certificate that follows, and an example of a horizon if it needs one."""
+
+    is_stable: bool | None
+    stability: str
+    certificate: str
+    horizon: float | None = None
 
 
 @on_own_device
@@ -49,66 +71,107 @@ def describe(fom: LTISystem) -> Description:
     >>> describe(LTISystem([[0.0]], [1], [1])).stability
     'marginally stable, with a pole at 0, or so near to that that rounding cannot decide'
     """
-    source, structure = source_of(require_system("fom", fom)), _storage(fom)
-    is_stable, horizon = None, None
+    source = source_of(require_system("fom", fom))
+    structure = _storage(fom)
     try:
         form = solutions(fom).dynamics.form
-        structure += f"; {form.constraints}" * bool(form.constraints)
-        try:
-            with solutions(fom).stable().realised() as dynamics:
-                is_proved = dynamics.expansion.decay.proved
-            is_stable, stability = (
-                True,
-                "stable, proved" if is_proved else "stable by a random probe, which is no proof",
-            )
-            certificate = "for all time or on a horizon; " + (
-                "proved" if is_proved and not form.assumption else "not proved"
-            )
-        except StabilityError as error:
-            is_stable, stability = False if error.culprit else None, str(error).removeprefix("the full model is ")
-            stability = stability if "discrete-time" in stability else stability.partition(";")[0]
-            certificate, horizon = "on a finite horizon; choose the time that matters to you", _horizon(fom, error)
-        certificate += f", since {form.assumption}" * bool(form.assumption)
-        certificate += "; without input only, since the model is improper" * (form.is_proper is False)
-        step = _next_step(fom, source, horizon)
+        if form.constraints:
+            structure += f"; {form.constraints}"
+        finding = _examine(fom)
+        certificate = finding.certificate
+        if form.assumption:
+            certificate += f", since {form.assumption}"
+        if form.is_proper is False:
+            certificate += "; without input only, since the model is improper"
+        next_step = _next_step(fom, source, finding.horizon)
     except MorgpuError as error:
-        stability, certificate, step = "not known", f"none: {error}", ""
-    read = "" if source is None else f"{source.path}: " + ", ".join(_origin(*pair) for pair in source.variables.items())
-    notices = tuple(source.notices) if source else ()
-    sizes = fom.order, fom.inputs, fom.outputs, fom.dt
-    return Description(*sizes, read, notices, structure, is_stable, stability, certificate, step)
+        certificate = f"none: {error}"
+        finding = _Finding(is_stable=None, stability="not known", certificate=certificate)
+        next_step = ""
+    return Description(
+        order=fom.order,
+        inputs=fom.inputs,
+        outputs=fom.outputs,
+        dt=fom.dt,
+        source=_origins(source),
+        notices=() if source is None else tuple(source.notices),
+        structure=structure,
+        is_stable=finding.is_stable,
+        stability=finding.stability,
+        certificate=certificate,
+        next_step=next_step,
+    )
 
 
-def _origin(role: str, variable: str) -> str:
-    return role if role == variable else f"{role} from {variable}"
+def _examine(fom: LTISystem) -> _Finding:
+    try:
+        with solutions(fom).stable().realised() as dynamics:
+            is_proved = dynamics.expansion.decay.proved
+    except StabilityError as error:
+        stability = str(error).removeprefix("the full model is ")
+        if "discrete-time" not in stability:  # of the advice after the semicolon, only this hint is kept
+            stability = stability.partition(";")[0]
+        return _Finding(
+            is_stable=False if error.culprit else None,
+            stability=stability,
+            certificate="on a finite horizon; choose the time that matters to you",
+            horizon=_horizon(fom, error),
+        )
+    is_assumed = bool(solutions(fom).dynamics.form.assumption)
+    proof = "proved" if is_proved and not is_assumed else "not proved"
+    return _Finding(
+        is_stable=True,
+        stability="stable, proved" if is_proved else "stable by a random probe, which is no proof",
+        certificate=f"for all time or on a horizon; {proof}",
+    )
+
+
+def _origins(source: Source | None) -> str:
+    """The file, and the variable that each matrix came from."""
+    if source is None:
+        return ""
+    origins = [role if role == name else f"{role} from {name}" for role, name in source.variables.items()]
+    return f"{source.path}: " + ", ".join(origins)
 
 
 def _storage(fom: LTISystem) -> str:
-    A, E = (None if M is None else as_sparse(M) for M in (fom.A, fom.E))
-    words = "sparse" if sp.issparse(fom.A) else "dense"
-    if fom.dt is None and (form := second_order_form(A, E)) is not None and not form.rate:
-        return f"{words}, second order: the states are {fom.order // 2:,} positions, then their velocities"
-    return f"{words}, first order" + ("" if E is None else ", with E")
+    A = as_sparse(fom.A)
+    E = None if fom.E is None else as_sparse(fom.E)
+    storage = "sparse" if sp.issparse(fom.A) else "dense"
+    form = second_order_form(A, E) if fom.dt is None else None
+    if form is not None and not form.rate:
+        return f"{storage}, second order: the states are {fom.order // 2:,} positions, then their velocities"
+    if E is None:
+        return f"{storage}, first order"
+    return f"{storage}, first order, with E"
 
 
 def _horizon(fom: LTISystem, error: StabilityError) -> float:
-    """An example that is short enough for the growth that was found."""
-    rate = time_base(fom.dt).growth_rate(np.array([error.culprit[1]])) if error.culprit else 0.0
-    return float(f"{min(100 * fom.dt if fom.dt else 10.0, 5 / rate if rate > 0 else np.inf):.1g}")
+    """An example, to one digit, that is short enough for the growth that was found."""
+    horizon = _EXAMPLE_STEPS * fom.dt if fom.dt else _EXAMPLE_TIME
+    if error.culprit:
+        _, pole = error.culprit
+        rate = time_base(fom.dt).growth_rate(np.array([pole]))
+        if rate > 0:
+            horizon = min(horizon, _EXAMPLE_GROWTH / rate)
+    return float(f"{horizon:.1g}")
 
 
 def _next_step(fom: LTISystem, source: Source | None, horizon: float | None) -> str:
+    """A command for a model from a file, or else a line of Python."""
     if source is None:
         limit = "" if horizon is None else f", horizon={horizon:g}"
         return f"rom, certifier = morgpu.fit(fom, X, rtol=1e-2{limit}), with one initial state in each column of X"
-    words = [
-        "morgpu",
-        "fit",
-        source.path,
-        *(w for role, name in source.names.items() for w in ("--name", f"{role}={name or ''}")),
-    ]
-    words += [] if source.dt is None else ["--dt", f"{source.dt:g}"]
-    words += ["--samples", f"{source.path}:{source.states}" if source.states else "STATES", "--rtol", "1e-2"]
-    words += [] if horizon is None else ["--horizon", f"{horizon:g}"]
-    states = f"  # STATES: a .csv, .xlsx, .npy or .mat file with {fom.order} numbers for each initial state"
-    return shlex.join([*words, "--out", "rom.npz"]) + states * (not source.states)
+    words = ["morgpu", "fit", source.path]
+    for role, name in source.names.items():
+        words += ["--name", f"{role}={name or ''}"]
+    if source.dt is not None:
+        words += ["--dt", f"{source.dt:g}"]
+    samples = f"{source.path}:{source.states}" if source.states else "STATES"
+    words += ["--samples", samples, "--rtol", "1e-2"]
+    if horizon is not None:
+        words += ["--horizon", f"{horizon:g}"]
+    command = shlex.join([*words, "--out", "rom.npz"])
+    if source.states:
+        return command
+    return f"{command}  # STATES: a .csv, .xlsx, .npy or .mat file with {fom.order} numbers for each initial state"

@@ -79,7 +79,9 @@ def if_possible() -> Iterator[None]:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line."""
-    level, frame = 2, sys._getframe(1)
+    level = 2
+    frame = sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("morgpu."):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)

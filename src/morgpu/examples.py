@@ -12,6 +12,10 @@ from .models import LTISystem
 
 __all__ = ["ConvectionDiffusion", "convection_diffusion", "mass_spring_damper", "penzl"]
 
+_WAVES = 8  # in each direction, in the ripples of a sample
+_BATCH = 16  # samples that are made at a time, which keeps the temporary arrays small
+_ON_EDGE = 1e-12  # a point on the edge of an output region is inside, however it was rounded
+
 
 @dataclass(frozen=True, eq=False)
 class ConvectionDiffusion:
@@ -33,13 +37,15 @@ class ConvectionDiffusion:
         """
         count = checks.count("count", count)
         require_memory(8 * count * self.grid**2, f"{count:,} samples", "draw them in batches with different seeds")
-        rng, waves = np.random.default_rng(seed), np.arange(1, 9)
-        mu, size = rng.uniform(1.5, 3.5, count), 10 ** rng.uniform(-5, -1, count)
-        amplitudes = size[:, None, None] * rng.standard_normal((count, 8, 8))
+        rng = np.random.default_rng(seed)
+        mu = rng.uniform(1.5, 3.5, count)
+        size = 10 ** rng.uniform(-5, -1, count)
+        amplitudes = size[:, None, None] * rng.standard_normal((count, _WAVES, _WAVES))
+        waves = np.arange(1, _WAVES + 1)
         sines = np.sin(np.pi * np.outer(_axis(self.grid), waves)) / waves
         states = np.empty((count, self.grid**2))
-        for start in range(0, count, 16):
-            part = slice(start, start + 16)
+        for start in range(0, count, _BATCH):
+            part = slice(start, start + _BATCH)
             ripples = sines @ amplitudes[part] @ sines.T
             states[part] = _initial_states(self.grid, mu[part]).T + ripples.reshape(len(ripples), -1)
         return states.T
@@ -51,16 +57,24 @@ def convection_diffusion(grid: int = 150) -> ConvectionDiffusion:
     Five-point Laplacian and central differences; output ℓ is h² times the sum over the points in K_ℓ.
     """
     grid = checks.count("grid", grid)
-    h, xi, identity = 1 / (grid + 1), _axis(grid), sp.eye_array(grid)
+    h = 1 / (grid + 1)
+    xi = _axis(grid)
+    identity = sp.eye_array(grid)
     up = sp.eye_array(grid, k=1)
-    second, first = (up + up.T - 2 * identity) / h**2, (up - up.T) / (2 * h)
+    second = (up + up.T - 2 * identity) / h**2
+    first = (up - up.T) / (2 * h)
     speed = sp.diags_array(0.5 * np.outer(xi, xi**2).ravel())
     A = sp.kron(identity, second) + sp.kron(second, identity) + speed @ sp.kron(identity, first)
-    across = np.abs(xi - 0.5) <= 0.05 + 1e-12
-    C = h**2 * np.array([np.outer(np.abs(xi - row / 10) <= 0.02 + 1e-12, across).ravel() for row in range(1, 10)])
+    across = np.abs(xi - 0.5) <= 0.05 + _ON_EDGE
+    regions = []
+    for row in range(1, 10):
+        along = np.abs(xi - row / 10) <= 0.02 + _ON_EDGE
+        regions.append(np.outer(along, across).ravel())
+    C = h**2 * np.array(regions)
     if not C.any():
         raise InputError(f"with grid = {grid} no point lies in an output region; use a grid of 9 or more")
-    return ConvectionDiffusion(LTISystem(A, None, C), _initial_states(grid, 2 + np.arange(21) / 20), grid)
+    training_states = _initial_states(grid, 2 + np.arange(21) / 20)
+    return ConvectionDiffusion(system=LTISystem(A, None, C), training_states=training_states, grid=grid)
 
 
 def _axis(grid: int) -> np.ndarray:
@@ -68,7 +82,9 @@ def _axis(grid: int) -> np.ndarray:
 
 
 def _initial_states(grid: int, mu: np.ndarray) -> np.ndarray:
-    x1, x2, mu = _axis(grid), _axis(grid)[:, None], mu[:, None, None]
+    x1 = _axis(grid)
+    x2 = _axis(grid)[:, None]
+    mu = mu[:, None, None]
     states = np.exp(mu * (x1**2 / (1 + x1 * x2)))
     states += np.cos(10 * (x2 + mu / 5) ** 3)
     states *= x2 ** (1 / mu) * (1 - x2)

@@ -19,7 +19,8 @@ from .structures.lyapunov import solve_lyapunov
 
 __all__ = ["bt_aug_bound", "bt_bt_bound", "three_term_estimate"]
 
-_IN_SPAN = 1e-9
+_IN_SPAN = 1e-9  # of a state's norm: a smaller distance from the training states' span is taken for rounding
+_DEPENDENT = 1e-12  # of the training states' largest singular value: a smaller one is taken for zero
 
 
 @on_own_device
@@ -30,21 +31,29 @@ def three_term_estimate(fom: LTISystem, rom: ReducedModel, X: Any, *, squared: b
     sum. That is an error, unless `squared` asks for Δ² as it comes.
     """
     rom = _require_papers_kind(fom, rom)
-    states, free = checks.columns("initial states", X, home(fom), fom.order), rom.free
-    reduced, Z = rom.state_map @ states, solve_lyapunov(free.A, free.C.T, trans=True)
+    states = checks.columns("initial states", X, home(fom), fom.order)
+    free = rom.free
+    reduced = rom.state_map @ states
+    Z = solve_lyapunov(free.A, free.C.T, trans=True)
 
     with solutions(fom).stable().realised() as dynamics:
-        U, scaled = dynamics.observability, dynamics.entered(states)
-        cross = solve_by_schur(
-            lambda q, rhs: dynamics.structure.resolve(-q, None, rhs)[1], free.A, (dynamics.C.T @ free.C)[None, ...]
-        )
+        U = dynamics.observability
+        scaled = dynamics.entered(states)
+
+        def solve_shifted(shift: complex, rhs: Array) -> Array:
+            return dynamics.structure.resolve(-shift, None, rhs)[1]
+
+        cross = solve_by_schur(solve_shifted, free.A, (dynamics.C.T @ free.C)[None, ...])
         mixed = dynamics.backend.xp.sum((cross[0, ...].T @ scaled) * reduced, axis=0)
         squares = column_squares(U @ scaled) + 2 * mixed + column_squares(Z.T @ reduced)
-    if not squared and (negative := to_host(squares) < 0).any():
+    if squared:
+        return _like(X, squares)
+    is_negative = to_host(squares) < 0
+    if is_negative.any():
         raise SingularError(
-            f"the three-term formula cancels to a negative Δ² for sample {int(np.argmax(negative))}; use Certifier"
+            f"the three-term formula cancels to a negative Δ² for sample {int(np.argmax(is_negative))}; use Certifier"
         )
-    return _like(X, squares if squared else squares**0.5)
+    return _like(X, squares**0.5)
 
 
 @on_own_device
@@ -65,7 +74,8 @@ def bt_aug_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float
     β = 3·2^(−1/3) (‖U A X0‖₂ + ‖Σ₁^½ Â Wᵀ X0‖₂)^(1/3) α^(2/3), with α = 2 Σ_{i>n} σᵢ of (A, [B X0], C).
     """
     rom, X0, sizes = _coefficient_norms(fom, rom, X, "bt-aug")
-    order, sigma = rom.free.order, home(fom).asarray(rom.info.hankel_singular_values)
+    order = rom.free.order
+    sigma = home(fom).asarray(rom.info.hankel_singular_values)
     alpha = 2 * float(to_host(sigma)[order:].sum())
     with solutions(fom).stable().realised() as dynamics:
         full = spectral_norm(dynamics.observability @ dynamics.structure.times(dynamics.entered(X0)))
@@ -77,13 +87,17 @@ def bt_aug_bound(fom: LTISystem, rom: ReducedModel, X: Any, *, input_norm: float
 def _coefficient_norms(fom: LTISystem, rom: ReducedModel, X: Any, method: str) -> tuple[ReducedModel, Array, Array]:
     """`rom` beside `fom`, its training states X0, and ‖v0‖ of the shortest v0 with x0 = X0 v0 for each state."""
     rom = _require_papers_kind(fom, rom)
-    if rom.info.method != method or (training := provenance(rom).training) is None:
+    training = provenance(rom).training
+    if rom.info.method != method or training is None:
         raise InputError(f'this bound needs a model fresh from reduce(fom, "{method}", ...), with its training states')
-    states, X0 = to_host(checks.columns("initial states", X, home(fom), fom.order)), to_host(training)
-    v0 = np.linalg.lstsq(X0, states, rcond=1e-12)[0]
-    distance, size = np.linalg.norm(states - X0 @ v0, axis=0), np.linalg.norm(states, axis=0)
-    if (outside := distance > _IN_SPAN * size).any():
-        i = int(np.argmax(outside))
+    states = to_host(checks.columns("initial states", X, home(fom), fom.order))
+    X0 = to_host(training)
+    v0 = np.linalg.lstsq(X0, states, rcond=_DEPENDENT)[0]
+    distance = np.linalg.norm(states - X0 @ v0, axis=0)
+    size = np.linalg.norm(states, axis=0)
+    is_outside = distance > _IN_SPAN * size
+    if is_outside.any():
+        i = int(np.argmax(is_outside))
         raise InputError(
             f"sample {i} is outside the span of the training states (by {distance[i] / size[i]:.1e} of its norm), "
             "where this bound does not hold; Certifier takes any state"

@@ -14,9 +14,19 @@ from .errors import InputError
 __all__ = ["certificate", "cumulated_error", "hankel_singular_values", "outputs", "save"]
 
 # Okabe and Ito's colours, which survive colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+
 FIGURE_SIZE = (6.0, 3.6)
-_MAX_LEGEND = 10
+_BOUND_STYLES = [(GREEN, "--"), ("0.15", ":"), (RED, "-."), (PURPLE, (0, (6, 2, 1, 2, 1, 2)))]
+_MAX_LEGEND = 10  # lines; a longer legend would cover them
+_ROOM_BELOW = 12  # a factor under the lowest level, for the legend
+_ROOM_ABOVE = 2.5  # a factor over the highest level
+_BARS = 50  # of a histogram: trades detail against noise
+_BAR_MARGIN = 1.05  # a factor beyond the extreme values, so that equal ones still span a range
 
 
 def _axes(ax: Any) -> Any:
@@ -30,7 +40,8 @@ def _axes(ax: Any) -> Any:
 
 def detached_axes(size: tuple[float, float] = FIGURE_SIZE) -> Any:
     """Axes that need no display and that pyplot does not keep."""
-    return require("matplotlib.figure", "plot", "plotting").Figure(figsize=size, layout="constrained").subplots()
+    figure = require("matplotlib.figure", "plot", "plotting").Figure(figsize=size, layout="constrained")
+    return figure.subplots()
 
 
 def _sample(values: Any, sample: int) -> np.ndarray:
@@ -42,7 +53,8 @@ def _sample(values: Any, sample: int) -> np.ndarray:
 
 def outputs(trajectory: Any, *, sample: int = 0, label: str = "y", ax: Any = None, **style: Any) -> Any:
     """Each output of one sample of a trajectory over time."""
-    ax, y = _axes(ax), _sample(trajectory.y, sample)
+    ax = _axes(ax)
+    y = _sample(trajectory.y, sample)
     for i, output in enumerate(y.T):
         name = label if y.shape[1] == 1 else f"{label}[{i}]"
         ax.plot(to_host(trajectory.t), output, label=name, **({"linewidth": 1.1} | style))
@@ -55,19 +67,22 @@ def outputs(trajectory: Any, *, sample: int = 0, label: str = "y", ax: Any = Non
 
 def cumulated_error(error: Any, bounds: Mapping[str, Any] | None = None, *, sample: int = 0, ax: Any = None) -> Any:
     """E(t) and E_x0(t) of one sample, under horizontal lines for `bounds`, which maps labels to values."""
-    ax, t = _axes(ax), to_host(error.t)
-    total, free = _sample(error.total, sample), _sample(error.free, sample)
+    ax = _axes(ax)
+    t = to_host(error.t)
+    total = _sample(error.total, sample)
+    free = _sample(error.free, sample)
     ax.plot(t, total, color=BLUE, linewidth=1.8, label="$E(t)$")
     if not np.array_equal(total, free):
         ax.plot(t, free, color=ORANGE, linewidth=1.4, label="$E_{x_0}(t)$")
-    styles = [(GREEN, "--"), ("0.15", ":"), (RED, "-."), (PURPLE, (0, (6, 2, 1, 2, 1, 2)))]
     levels = [float(free[-1] or total[-1])]
     for i, (label, value) in enumerate((bounds or {}).items()):
-        levels.append(float(value) if np.ndim(value) == 0 else float(_sample(value, sample)))
-        ax.axhline(levels[-1], color=styles[i % 4][0], linestyle=styles[i % 4][1], linewidth=1.3, label=label)
+        level = float(value) if np.ndim(value) == 0 else float(_sample(value, sample))
+        colour, dashes = _BOUND_STYLES[i % len(_BOUND_STYLES)]
+        ax.axhline(level, color=colour, linestyle=dashes, linewidth=1.3, label=label)
+        levels.append(level)
     if min(levels) > 0:
         ax.set_yscale("log")
-        ax.set_ylim(min(levels) / 12, 2.5 * max(*levels, total[-1]))
+        ax.set_ylim(min(levels) / _ROOM_BELOW, _ROOM_ABOVE * max(*levels, total[-1]))
     ax.set(xlabel="time $t$", ylabel="cumulated $L^2$ error")
     ax.margins(x=0)
     ax.legend(loc="lower right", ncols=2, fontsize="small")
@@ -76,7 +91,8 @@ def cumulated_error(error: Any, bounds: Mapping[str, Any] | None = None, *, samp
 
 def hankel_singular_values(values: Any, *, order: int | None = None, ax: Any = None) -> Any:
     """Hankel singular values on a logarithmic scale, with a line after the `order` that is kept."""
-    ax, values = _axes(ax), to_host(values)
+    ax = _axes(ax)
+    values = to_host(values)
     ax.semilogy(np.arange(1, len(values) + 1), values, ".", color=BLUE, markersize=4)
     if order is not None:
         ax.axvline(order + 0.5, color=RED, linestyle="--", linewidth=1.2, label=f"order {order}")
@@ -87,18 +103,19 @@ def hankel_singular_values(values: Any, *, order: int | None = None, ax: Any = N
 
 def certificate(result: Any, *, ax: Any = None) -> Any:
     """The distribution of Δ against the tolerance; of Δ over it, where each sample has its own."""
-    ax, delta = _axes(ax), to_host(result.delta).ravel()
-    tol, label = None if result.tol is None else to_host(result.tol), r"error $\Delta$"
-    label = label if getattr(result, "time", None) is None else "peak error"
+    ax = _axes(ax)
+    delta = to_host(result.delta).ravel()
+    tol = None if result.tol is None else to_host(result.tol)
+    is_peak = getattr(result, "time", None) is not None
+    label = "peak error" if is_peak else r"error $\Delta$"
     if tol is not None and tol.ndim:
         with np.errstate(all="ignore"):
-            delta, tol, label = delta / tol, np.array(1.0), f"{label} over the sample's tolerance"
+            delta = delta / tol
+        tol = np.array(1.0)
+        label += " over the sample's tolerance"
     shown = (delta > 0) & np.isfinite(delta)
     if shown.any():
-        low, high = np.log(delta[shown].min() / 1.05), np.log(delta[shown].max() * 1.05)
-        step = (high - low) / 49
-        start = low - (low - np.log(tol or 1.0)) % step  # so that no bar straddles the tolerance
-        bins = np.exp(start + step * np.arange(51))
+        bins = _logarithmic_bins(delta[shown], edge=float(tol or 1.0))
         if result.accepted is None:
             ax.hist(delta[shown], bins=bins, color=BLUE)
         else:
@@ -114,6 +131,15 @@ def certificate(result: Any, *, ax: Any = None) -> Any:
     hidden = "" if shown.all() else f" ({(~shown).sum():,} off the scale)"
     ax.set(xlabel=label, ylabel="samples" + hidden)
     return ax
+
+
+def _logarithmic_bins(values: np.ndarray, edge: float) -> np.ndarray:
+    """Edges that cover the positive `values`, placed so that no bar straddles `edge`."""
+    low = np.log(values.min() / _BAR_MARGIN)
+    high = np.log(values.max() * _BAR_MARGIN)
+    step = (high - low) / (_BARS - 1)  # one bar is spare, for the shift
+    start = low - (low - np.log(edge)) % step
+    return np.asarray(np.exp(start + step * np.arange(_BARS + 1)))
 
 
 def file_format(ax: Any, path: PathLike) -> str:
