@@ -5,6 +5,7 @@ and times that agree in their leading digits share the work. A Taylor series cov
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -101,7 +102,7 @@ class Ladder:
             derivatives.append(derivatives[-1] @ self._A * (self._step / k))
         series = self._backend.xp.concat(derivatives) @ X
         outputs = observer.shape[0]
-        Y: Array = 0.0
+        Y: Any = 0.0
         for k in range(terms - 1, -1, -1):
             Y = series[k * outputs : (k + 1) * outputs, :] + Y * (offsets / self._step)
         return Y
