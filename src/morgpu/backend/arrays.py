@@ -45,8 +45,10 @@ class Backend:
         return self.name == "cupy" or getattr(self.device, "type", "") == "cuda"
 
     def current(self) -> AbstractContextManager[Any]:
-        """CuPy computes only on its current device."""
-        return type(self.device)(self.device.id) if self.name == "cupy" else nullcontext()
+        """A context in which this device is the current one. CuPy computes only on that."""
+        if self.name == "cupy":
+            return type(self.device)(self.device.id)
+        return nullcontext()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Backend) and self.xp is other.xp and self.device == other.device
@@ -59,7 +61,8 @@ class Backend:
 
     def asarray(self, x: Any) -> Array:
         """`x` on this device, with its dtype; no copy if it is already here."""
-        x = x.compute() if is_dask(x) else x
+        if is_dask(x):
+            x = x.compute()
         if is_array(x) and backend_of(x) == self:
             return x
         host = to_host(x)
@@ -87,7 +90,10 @@ HOST = Backend(numpy_namespace, "cpu")
 
 
 def is_array(x: Any) -> bool:
-    return isinstance(x, np.ndarray) or (bool(compat.is_array_api_obj(x)) and not is_dask(x))
+    """Whether `x` is an array of some back end. A lazy Dask array is not."""
+    if isinstance(x, np.ndarray):
+        return True
+    return bool(compat.is_array_api_obj(x)) and not is_dask(x)
 
 
 def backend_of(*arrays: Any) -> Backend:
@@ -108,7 +114,8 @@ def backend_of(*arrays: Any) -> Backend:
 
 def to_host(x: Any) -> np.ndarray:
     """`x` as a NumPy array. For a device array this waits for the device."""
-    x = x.compute() if is_dask(x) else x
+    if is_dask(x):
+        x = x.compute()
     if isinstance(x, np.ndarray | np.generic) or not is_array(x):
         return np.asarray(x)
     if compat.is_cupy_array(x):
@@ -121,10 +128,13 @@ def to_host(x: Any) -> np.ndarray:
 
 def host_copies(*arrays: Array) -> list[np.ndarray]:
     """Several real arrays of one back end on the host, with one wait for the device."""
-    if (backend := backend_of(*arrays)).is_numpy:
+    backend = backend_of(*arrays)
+    if backend.is_numpy:
         return list(arrays)
-    flat = to_host(backend.xp.concat([backend.xp.reshape(x, (-1,)) for x in arrays]))
-    parts = np.split(flat, np.cumsum([math.prod(x.shape) for x in arrays])[:-1])
+    xp = backend.xp
+    flat = to_host(xp.concat([xp.reshape(x, (-1,)) for x in arrays]))
+    ends = np.cumsum([math.prod(x.shape) for x in arrays])
+    parts = np.split(flat, ends[:-1])
     return [part.reshape(tuple(x.shape)) for part, x in zip(parts, arrays, strict=True)]
 
 
@@ -133,7 +143,9 @@ def on_own_device(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def placed(*args: P.args, **options: P.kwargs) -> T:
-        place = _gpu_of([*args, *options.values()]) if "cupy" in sys.modules else HOST
+        place = HOST
+        if "cupy" in sys.modules:
+            place = _gpu_of([*args, *options.values()])
         with place.current():
             return function(*args, **options)
 
@@ -144,13 +156,13 @@ def _gpu_of(arguments: list[Any]) -> Backend:
     """That of the first argument on CuPy, or the host. Models are moved where they are needed, and arrays are not."""
     found = HOST
     for x in arguments:
-        own = None if isinstance(x, type) else getattr(x, "__backend__", None)
-        backend = own or (backend_of(x) if is_array(x) else HOST)
+        of_model = None if isinstance(x, type) else getattr(x, "__backend__", None)
+        backend = of_model or backend_of(x)
         if backend.name != "cupy":
             continue
         if found is HOST:
             found = backend
-        elif own is None and backend != found:
+        elif of_model is None and backend != found:
             raise InputError(
                 f"an array is on GPU {backend.device.id}, but the other arguments are on GPU {found.device.id}; "
                 "move them to one"
@@ -166,9 +178,12 @@ def detached(x: Array) -> Array:
 def frozen(x: Any) -> Any:
     """`x`, which nobody else holds, made read-only where its kind of array allows that."""
     if sp.issparse(x):
-        x.data, x.indices, x.indptr = map(frozen, (x.data, x.indices, x.indptr))
+        x.data = frozen(x.data)
+        x.indices = frozen(x.indices)
+        x.indptr = frozen(x.indptr)
     elif isinstance(x, np.ndarray):
-        x = x if x.base is None else x.copy(order="K")
+        if x.base is not None:  # it could still be written through its base
+            x = x.copy(order="K")
         x.flags.writeable = False
         return x.view()  # the flag of a view of a read-only array cannot be set again
     return x
@@ -180,7 +195,8 @@ def guarded(x: Any) -> Any:
         return copy.copy(x)  # the same read-only buffers, in an object whose attributes are its own
     if x is None or isinstance(x, np.ndarray):
         return x
-    with (backend := backend_of(x)).current():
+    backend = backend_of(x)
+    with backend.current():
         return backend.xp.asarray(x, copy=True)
 
 

@@ -15,12 +15,17 @@ from ..errors import SingularError
 from .arrays import Array, Backend, backend_of, host_copies, to_host
 from .threads import is_shared
 
-_EXPONENTS = 1020
+_EXPONENTS = 1020  # a power of two up to this exponent and its reciprocal are both normal numbers
 # NumPy and SciPy each have a BLAS whose threads spin after a call, so changing between them pays only at this order.
 _LARGE = 1000
-_WORTH_COUNTING = 1000
-_PANEL = 128
-_SAFE_NORMS = (1e-140, 1e140)  # between these, no square that counts in a norm overflows or vanishes
+_LARGE_WHEN_SHARED = 100  # the same while tasks share the cores, and BLAS is held to few threads
+_QR_KEEPS_GIL = 500  # up to this size NumPy's QR keeps the GIL, and would stop the other tasks
+_INVERSE_BLOCK = 128  # columns of workspace, so that LAPACK inverts by blocks
+_WORTH_COUNTING = 1000  # the least size of a product for which a pass to look for zeros is cheap beside it
+_PANEL = 128  # rows of a banded matrix in one product: fewer skip more zeros, and take more calls
+_SHORT_COLUMN = 32  # up to this length, one pass over the matrix is taken instead of a dot product for each column
+_LEAST_SAFE_NORM = 1e-140  # above this, no square that counts in a norm vanishes
+_MOST_SAFE_NORM = 1e140  # below this, none overflows
 SPARSE_SHARE = 0.005  # of the entries; with more, BLAS is faster than a sparse product
 
 
@@ -47,13 +52,16 @@ def _finite(X: Array, name: str) -> Array:
 
 
 def inv(A: Array, name: str) -> Array:
+    """A⁻¹. If there is none, the SingularError calls the matrix `name`."""
     backend = backend_of(A)
-    # LAPACK's own inverse; NumPy solves with I, which is slower.
-    if backend.is_numpy and (A.shape[0] >= _LARGE or (A.shape[0] > 100 and is_shared())):
+    order = A.shape[0]
+    is_large = order >= _LARGE or (order > _LARGE_WHEN_SHARED and is_shared())
+    if backend.is_numpy and is_large:  # LAPACK's own inverse; NumPy solves with I, which is slower
         lu, pivots, info = scipy.linalg.lapack.dgetrf(A.T)
         if info:
             raise SingularError(f"{name} is singular")
-        return scipy.linalg.lapack.dgetri(lu, pivots, lwork=128 * A.shape[0], overwrite_lu=True)[0].T
+        transposed, _ = scipy.linalg.lapack.dgetri(lu, pivots, lwork=_INVERSE_BLOCK * order, overwrite_lu=True)
+        return transposed.T
     with _raising(backend, name):
         return _finite(backend.xp.linalg.inv(A), name)
 
@@ -64,7 +72,8 @@ def solve(A: Array, B: Array, name: str) -> Array:
     xp = backend.xp
     dtype = xp.result_type(A.dtype, B.dtype)
     with _raising(backend, name):
-        return _finite(xp.linalg.solve(xp.astype(A, dtype, copy=False), xp.astype(B, dtype, copy=False)), name)
+        X = xp.linalg.solve(xp.astype(A, dtype, copy=False), xp.astype(B, dtype, copy=False))
+        return _finite(X, name)
 
 
 def cholesky(S: Array) -> Array | None:
@@ -89,7 +98,7 @@ def r_factor(A: Array) -> Array:
     if min(A.shape) == 0:
         return A[:0, :] if A.shape[0] else A
     if backend.is_numpy:
-        if 100 < min(A.shape) <= 500 and is_shared():  # NumPy would keep the GIL at this size
+        if _LARGE_WHEN_SHARED < min(A.shape) <= _QR_KEEPS_GIL and is_shared():
             return scipy.linalg.qr(A, mode="raw", check_finite=False)[1]
         return np.asarray(np.linalg.qr(A, mode="r"))
     if backend.name == "cupy":
@@ -103,29 +112,41 @@ def svd(A: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
     """U, σ and Vᵀ where A lives. A GPU is slow for small matrices, and PyTorch's default there is inaccurate."""
     backend = backend_of(A)
     if backend.is_gpu and math.prod(A.shape) < _LARGE**2:
-        U, sigma, Vt = map(backend.asarray, np.linalg.svd(to_host(A), full_matrices=full))
-        return U, sigma, Vt
-    options = {"driver": "gesvd"} if backend.is_gpu and backend.name == "torch" else {}
+        U, sigma, Vt = np.linalg.svd(to_host(A), full_matrices=full)
+        return backend.asarray(U), backend.asarray(sigma), backend.asarray(Vt)
+    options = {}
+    if backend.is_gpu and backend.name == "torch":
+        options["driver"] = "gesvd"
     U, sigma, Vt = backend.xp.linalg.svd(A, full_matrices=full, **options)
     return U, sigma, Vt
 
 
 def product(A: Array, B: Array) -> Array:
     """A @ B. Large host matrices skip their zeros, if they have little else or if A is banded or triangular."""
-    if not (isinstance(A, np.ndarray) and A.ndim == B.ndim == 2 and min(*A.shape, B.shape[1]) >= _WORTH_COUNTING):
+    are_host_matrices = isinstance(A, np.ndarray) and A.ndim == B.ndim == 2
+    if not are_host_matrices or min(*A.shape, B.shape[1]) < _WORTH_COUNTING:
         return A @ B
-    if (rows := as_sparse(A)) is not None:
-        return np.asarray(rows @ B)
-    if (columns := as_sparse(B)) is not None:
-        return np.ascontiguousarray(A @ columns)
-    if A[-1, : A.shape[1] // 2].any():
+    sparse_A = as_sparse(A)
+    if sparse_A is not None:
+        return np.asarray(sparse_A @ B)
+    sparse_B = as_sparse(B)
+    if sparse_B is not None:
+        return np.ascontiguousarray(A @ sparse_B)
+    start_of_last_row = A[-1, : A.shape[1] // 2]  # zero for a band or an upper triangle
+    if start_of_last_row.any():
         return A @ B
+    return _banded_product(A, B)
+
+
+def _banded_product(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """A @ B, where each panel of rows of A skips the zero columns at both its ends."""
     result = np.empty((len(A), B.shape[1]), np.result_type(A, B))
     for start in range(0, len(A), _PANEL):
         panel = A[start : start + _PANEL]
         is_used = np.asarray(panel.any(axis=0))
-        used = slice(np.argmax(is_used), len(is_used) - np.argmax(is_used[::-1]))
-        np.matmul(panel[:, used], B[used], out=result[start : start + _PANEL])
+        first = np.argmax(is_used)
+        stop = len(is_used) - np.argmax(is_used[::-1])
+        np.matmul(panel[:, first:stop], B[first:stop], out=result[start : start + _PANEL])
     return result
 
 
@@ -139,7 +160,7 @@ def as_sparse(A: np.ndarray, share: float = SPARSE_SHARE) -> Any | None:
 
 
 def clip(x: Array, least: float, most: float) -> Array:
-    """array-api-compat's own assigns through masks, and each of those waits for the device."""
+    """x held within [least, most]. array-api-compat's own assigns through masks, and each waits for the device."""
     xp = backend_of(x).xp
     return xp.minimum(xp.maximum(x, xp.full_like(x, least)), xp.full_like(x, most))
 
@@ -147,9 +168,11 @@ def clip(x: Array, least: float, most: float) -> Array:
 def frobenius(A: Array) -> Array:
     """The Frobenius norm, left on the device."""
     backend = backend_of(A)
-    if backend.is_numpy and A.ndim == 2 and min(A.shape) >= _LARGE:  # without waking NumPy's BLAS
+    if not backend.is_numpy:
+        return backend.xp.linalg.vector_norm(A)
+    if A.ndim == 2 and min(A.shape) >= _LARGE:  # without waking NumPy's BLAS
         return np.sqrt(np.einsum("ij,ij->", A, A))
-    return (np.linalg.norm if backend.is_numpy else backend.xp.linalg.vector_norm)(A)  # type: ignore[return-value]
+    return np.linalg.norm(A)  # type: ignore[return-value]
 
 
 def norm(A: Array) -> float:
@@ -166,14 +189,19 @@ def norms(*arrays: Array) -> np.ndarray:
 
 
 def _in_range(A: Array, size: float) -> float:
-    if _SAFE_NORMS[0] < size < _SAFE_NORMS[1] or not 0 < (top := largest(A)) < math.inf:
+    """‖A‖: the `size` that the plain formula gave if that is safe, else from A scaled to entries of at most 1."""
+    if _LEAST_SAFE_NORM < size < _MOST_SAFE_NORM:
+        return size
+    top = largest(A)
+    if not 0 < top < math.inf:
         return size
     return top * float(frobenius(A / top))
 
 
 def norm_from_sums(A: Array) -> float:
     """√(‖A‖₁‖A‖∞), which is at least ‖A‖₂."""
-    xp, magnitudes = backend_of(A).xp, abs(A)
+    xp = backend_of(A).xp
+    magnitudes = abs(A)
     columns, rows = host_copies(xp.sum(magnitudes, axis=0), xp.sum(magnitudes, axis=1))
     return math.sqrt(largest(columns)) * math.sqrt(largest(rows))
 
@@ -181,7 +209,9 @@ def norm_from_sums(A: Array) -> float:
 def largest(A: Array) -> float:
     """The largest magnitude of an entry; 0 for an empty array."""
     xp = backend_of(A).xp
-    return float(xp.max(xp.abs(A))) if math.prod(A.shape) else 0.0
+    if math.prod(A.shape) == 0:
+        return 0.0
+    return float(xp.max(xp.abs(A)))
 
 
 def column_squares(X: Array) -> Array:
@@ -190,7 +220,7 @@ def column_squares(X: Array) -> Array:
         return backend_of(X).xp.sum(X * X, axis=0)
     if X.ndim == 1:
         return X.dot(X)
-    if X.strides[0] == X.itemsize and X.shape[0] > 32:
+    if X.strides[0] == X.itemsize and X.shape[0] > _SHORT_COLUMN:
         return np.vecdot(X.T, X.T)
     return np.einsum("ij,ij->j", X, X)
 
@@ -201,8 +231,11 @@ def row_norms(A: Array) -> Array:
         return _scaled_row_norms(A)
     with np.errstate(over="ignore"):
         sizes = np.sqrt(column_squares(A.T))
-    is_safe = (sizes > _SAFE_NORMS[0]) & (sizes < _SAFE_NORMS[1])
-    if not is_safe.all() and (others := A[~is_safe]).any():
+    is_safe = (sizes > _LEAST_SAFE_NORM) & (sizes < _MOST_SAFE_NORM)
+    if is_safe.all():
+        return sizes
+    others = A[~is_safe]
+    if others.any():
         sizes[~is_safe] = _scaled_row_norms(others)
     return sizes
 
@@ -225,8 +258,11 @@ def power_of_two(x: Array) -> Array:
     backend = backend_of(x)
     xp = backend.xp
     if backend.is_numpy:
-        return np.ldexp(1.0, np.round(np.log2(np.where(x > 0, x, 1.0))).clip(-_EXPONENTS, _EXPONENTS).astype(np.int32))
-    exponent = clip(xp.round(xp.log2(xp.where(x > 0, x, xp.ones_like(x)))), -float(_EXPONENTS), float(_EXPONENTS))
+        exponent = np.round(np.log2(np.where(x > 0, x, 1.0)))
+        exponent = exponent.clip(-_EXPONENTS, _EXPONENTS)
+        return np.ldexp(1.0, exponent.astype(np.int32))
+    exponent = xp.round(xp.log2(xp.where(x > 0, x, xp.ones_like(x))))
+    exponent = clip(exponent, -float(_EXPONENTS), float(_EXPONENTS))
     index = xp.reshape(xp.astype(exponent, xp.int64), (-1,)) + _EXPONENTS
     return xp.reshape(xp.take(_powers_of_two(backend), index), tuple(x.shape))
 
@@ -241,7 +277,9 @@ def add_to_diagonal(A: Array, shift: complex) -> Array:
     """A + shift I, which is real if the shift is."""
     backend = backend_of(A)
     identity = backend.eye(A.shape[0])
-    return A + (backend.xp.astype(identity, backend.xp.complex128) * shift if shift.imag else identity * shift.real)
+    if shift.imag:
+        return A + backend.xp.astype(identity, backend.xp.complex128) * shift
+    return A + identity * shift.real
 
 
 def unit_scale(A: Array) -> float:
@@ -267,7 +305,8 @@ def trim_columns(Z: Array, floor: float) -> Array:
         rank = int(np.count_nonzero(np.abs(np.diagonal(R)) > floor))
         return R[:rank, np.argsort(order)].T
     _, sigma, Vt = svd(r_factor(Z))
-    return Z @ Vt[: int(xp.count_nonzero(sigma > floor)), :].T
+    rank = int(xp.count_nonzero(sigma > floor))
+    return Z @ Vt[:rank, :].T
 
 
 def scale_rows(X: Array, weights: Array | None) -> Array:

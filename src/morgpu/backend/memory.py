@@ -8,6 +8,7 @@ from .machine import host_memory
 
 
 def available_memory(backend: Backend) -> int:
+    """In bytes: what is free on a GPU, with the blocks that its library keeps for later, or all of the host's."""
     if backend.name == "cupy":
         import cupy
 
@@ -31,18 +32,21 @@ def release_cached(backend: Backend) -> None:
 def out_of_memory_errors() -> tuple[type[BaseException], ...]:
     """CuPy's error is a MemoryError; PyTorch's is not."""
     torch = sys.modules.get("torch")
-    return (MemoryError,) if torch is None else (MemoryError, torch.OutOfMemoryError)
+    if torch is None:
+        return (MemoryError,)
+    return MemoryError, torch.OutOfMemoryError
 
 
 def readable_size(size: float) -> str:
     for unit in ("bytes", "kB", "MB", "GB", "TB"):
-        if size < 999.5:
+        if size < 999.5:  # from here on, three digits would round to 1e+03
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:,.0f} PB"
 
 
 def require_memory(size: float, what: str, advice: str, backend: Backend = HOST) -> None:
+    """Raise TooLargeError if `what`, which needs `size` bytes, cannot fit."""
     limit = available_memory(backend)
     if size > limit:
         raise TooLargeError(

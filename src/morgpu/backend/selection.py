@@ -12,7 +12,9 @@ from .arrays import HOST, Backend, backend_of
 
 NAMES = ("auto", "numpy", "cupy", "torch")
 # Where "auto" takes a GPU. They follow from counts of launches and waits, and are not measured on one.
-PAYS_DENSE, PAYS_SPARSE, PAYS_SAMPLES = 1000, 20_000, 20_000_000  # states, states, and entries of the samples
+PAYS_DENSE = 1000  # states of a dense model
+PAYS_SPARSE = 20_000  # states of a sparse model
+PAYS_SAMPLES = 20_000_000  # entries of the samples
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,10 @@ def _probe_cupy() -> Status:
     try:
         import cupy
     except ImportError as error:
-        missing = isinstance(error, ModuleNotFoundError)
-        why = "CuPy is not installed" if missing else f"CuPy does not import ({_one_line(error)})"
+        if isinstance(error, ModuleNotFoundError):
+            why = "CuPy is not installed"
+        else:
+            why = f"CuPy does not import ({_one_line(error)})"
         return Status("cupy", None, f"{why}; {install}")
     try:
         cupy.cuda.runtime.getDeviceCount()
@@ -78,7 +82,9 @@ def select(name: str | Backend, *, pays: bool = True) -> Backend:
     if name not in NAMES:
         raise InputError(f"unknown back end {name!r}; choose from {', '.join(NAMES)}")
     if name == "auto":
-        return (pays and _probe_cupy().backend) or HOST
+        if not pays:
+            return HOST
+        return _probe_cupy().backend or HOST
     status = _PROBES[name]()
     if status.backend is None:
         raise BackendError(f"the back end {name!r} cannot run here: {status.detail}")

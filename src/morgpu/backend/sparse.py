@@ -8,6 +8,8 @@ import scipy.sparse as sp
 
 from .arrays import Array, Backend, to_host
 
+_TALL = 200  # rows for each column, above which a product column by column is taken instead of a copy
+
 
 def on_cupy(M: Any) -> Any:
     """A SciPy matrix in CuPy's CSR format, sorted and with the 32-bit indices that cuSPARSE and cuDSS take."""
@@ -34,8 +36,9 @@ class SparseOperator:
 
             return self._matrix @ cupy.asfortranarray(X)
         host = to_host(X)
-        if host.flags.f_contiguous and 0 < host.shape[1] < host.shape[0] // 200:  # SciPy would copy to row order
-            return self._backend.asarray(np.stack([self._matrix @ column for column in host.T]).T)
+        if host.flags.f_contiguous and 0 < host.shape[1] < host.shape[0] // _TALL:  # SciPy would copy to row order
+            columns = [self._matrix @ column for column in host.T]
+            return self._backend.asarray(np.stack(columns).T)
         return self._backend.asarray(self._matrix @ host)
 
 

@@ -33,7 +33,8 @@ def sheltered(task: Callable[[], T]) -> T:
             reply.put(error)
 
     threading.Thread(target=work, daemon=True).start()
-    if (failure := reply.get()) is not None:
+    failure = reply.get()
+    if failure is not None:
         raise failure
     return results[0]
 
@@ -53,10 +54,14 @@ def _find_blas() -> list[Any]:
 
 def cores() -> int:
     """The threads we may use: as many as BLAS has, so OMP_NUM_THREADS limits both, and at most the quota."""
-    if kept := getattr(_own, "cores", 0):
+    kept = getattr(_own, "cores", 0)
+    if kept:
         return kept
     counts = [library.num_threads for library in _blas()]
-    threads = max(counts) if counts else requested_cores()  # threadpoolctl does not know Apple's Accelerate
+    if counts:
+        threads = max(counts)
+    else:  # threadpoolctl does not know Apple's Accelerate
+        threads = requested_cores()
     return int(min(threads, core_quota()))
 
 
@@ -118,10 +123,13 @@ def run_all(tasks: Sequence[Callable[[], T]], backend: Backend) -> list[T]:
 
     Only NumPy work goes on threads: a device has one queue, and its own threads.
     """
-    workers = min(len(tasks), cores()) if backend.is_numpy and len(tasks) > 1 else 1
+    workers = 1
+    if backend.is_numpy and len(tasks) > 1:
+        workers = min(len(tasks), cores())
     if workers > 1:
         with _BlasLimit(max(1, cores() // workers)) as granted:
-            if granted or getattr(_own, "cores", None):
+            has_kept_cores = getattr(_own, "cores", 0) > 0  # inside `tasks_only`, BLAS is held back already
+            if granted or has_kept_cores:
                 return _on_threads(tasks, workers)
     return [task() for task in tasks]
 
@@ -132,7 +140,10 @@ def _on_threads(tasks: Sequence[Callable[[], T]], workers: int) -> list[T]:
     waiting = iter(range(len(tasks)))
 
     def work() -> None:
-        while not errors and (i := next(waiting, None)) is not None:
+        while not errors:
+            i = next(waiting, None)
+            if i is None:
+                return
             try:
                 results[i] = tasks[i]()
             except BaseException as error:

@@ -10,14 +10,20 @@ from ..._extras import install_command
 from ..threads import sheltered
 
 T = TypeVar("T")
-_OLDEST = (0, 62)
+_OLDEST = (0, 62)  # an older Numba counts as none
 _failures: list[str] = []
 log = logging.getLogger("morgpu")
 
 
 def compiled(name: str) -> Any | None:
     """That module of this package, or None without a working Numba. The first takes about a second to load."""
-    return attempt(lambda: _imported(f"{__name__}.{name}") if _has_compiler() else None)
+
+    def load() -> Any | None:
+        if not _has_compiler():
+            return None
+        return _imported(f"{__name__}.{name}")
+
+    return attempt(load)
 
 
 def attempt(use: Callable[[], T]) -> T | None:
@@ -29,7 +35,8 @@ def attempt(use: Callable[[], T]) -> T | None:
     except MemoryError:
         raise
     except Exception as error:
-        _failures.append(error_text := " ".join(str(error).split())[:200] or type(error).__name__)
+        error_text = " ".join(str(error).split())[:200] or type(error).__name__
+        _failures.append(error_text)
         if _failures[0] is error_text:  # several threads may fail at once
             log.warning("Numba failed (%s), so slower loops are used; NUMBA_CACHE_DIR moves its cache", error_text)
         return None

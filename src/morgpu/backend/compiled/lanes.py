@@ -11,7 +11,8 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
-_VECTOR, _INDEX = ir.VectorType(ir.DoubleType(), 4), ir.IntType(32)
+_VECTOR = ir.VectorType(ir.DoubleType(), 4)
+_INDEX = ir.IntType(32)
 
 
 class _Lanes(types.Type):
@@ -70,7 +71,10 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         address = _address(context, builder, signature, arguments, ir.IntType(8))
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+        for_reading = _INDEX(0)
+        second_cache = _INDEX(2)
+        of_data = _INDEX(1)
+        builder.call(function, [address, for_reading, second_cache, of_data])
 
     return types.void(array, index), emit
 
@@ -80,7 +84,8 @@ def entry(_: Any, array: Any, index: Any) -> Any:
     """array[index], without the test for a negative index."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, ir.DoubleType()), typ=ir.DoubleType())
+        address = _address(context, builder, signature, arguments, ir.DoubleType())
+        return builder.load(address, typ=ir.DoubleType())
 
     return types.float64(array, index), emit
 
@@ -102,6 +107,7 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64"), arguments)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64")
+        return builder.call(function, arguments)
 
     return _LANES(_LANES, _LANES, _LANES), emit

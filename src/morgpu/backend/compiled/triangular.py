@@ -23,7 +23,7 @@ def solve(
     With `gathers`, both triangles are the transposes of those that are stored.
     """
     count, order = B.shape
-    width = -(-count // 4) * 4
+    width = (count + 3) // 4 * 4  # whole vectors
     X = np.zeros(order * width)
     for i in range(order):
         for c in range(count):
@@ -42,6 +42,7 @@ def solve(
 
 @loop
 def _sweep(triangle: Triangle, X: np.ndarray, width: int, columns: range, gathers: bool) -> None:
+    """Substitute in place with a unit triangle. Each column gathers into its own row of X, or scatters from it."""
     starts, rows, values = triangle
     for j in columns:
         for lane in range(0, width, 4):
@@ -59,12 +60,15 @@ def _sweep(triangle: Triangle, X: np.ndarray, width: int, columns: range, gather
 @loop
 def off_diagonal(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, pivots: np.ndarray) -> Triangle:
     """The triangle of a matrix in compressed columns, with each row divided by its pivot. Indices have no sign."""
-    kept_starts, count = np.zeros(len(starts), np.uint32), 0
-    kept_rows, kept_values = np.empty(len(rows), np.uint32), np.empty(len(rows))
+    kept_starts = np.zeros(len(starts), np.uint32)
+    kept_rows = np.empty(len(rows), np.uint32)
+    kept_values = np.empty(len(rows))
+    count = 0
     for j in range(len(starts) - 1):
         for k in range(starts[j], starts[j + 1]):
             if rows[k] != j:
-                kept_rows[count], kept_values[count] = rows[k], -values[k] / pivots[rows[k]]
+                kept_rows[count] = rows[k]
+                kept_values[count] = -values[k] / pivots[rows[k]]
                 count += 1
         kept_starts[j + 1] = count
     return kept_starts, kept_rows[:count], kept_values[:count]
