@@ -15,7 +15,7 @@ from . import metis, pardiso
 from .protocol import SparseFactor
 from .superlu import HostFactor
 
-_SMALL = 3000
+_SMALL = 3000  # up to this order, SuperLU factorises without a look at the graph
 _NARROW = 30  # for a strip of this mean width, SuperLU's own minimum degree order is as good as dissection
 _HEAVY = 500  # the cube of the mean width over the order: far less in two dimensions, more in three
 _SLOW = 2e7  # entries of factors that take SuperLU several seconds
@@ -31,17 +31,18 @@ class Analysis:
         self._has_advised = False
         self._wants_dissection = False
         self.permutation: Lazy[np.ndarray | None] = Lazy(lambda: None)  # None where the solver's own order will do
-        if matrices[0].shape[0] > _SMALL:
-            graph = sp.csr_array(sum(abs(M) + abs(M.T) for M in matrices))
-            graph = sp.csr_array(sp.triu(graph, k=1) + sp.tril(graph, k=-1))
-            width, size = _mean_width(graph)
-            self.is_heavy = width**3 > _HEAVY * size and size > _SMALL
-            self._wants_dissection = self.is_heavy or (is_reused and width > _NARROW)
-            if self._wants_dissection:
-                self.permutation = Lazy(partial(metis.nested_dissection, graph))
+        if matrices[0].shape[0] <= _SMALL:
+            return
+        graph = _graph(matrices)
+        width, size = _mean_width(graph)
+        self.is_heavy = width**3 > _HEAVY * size and size > _SMALL
+        self._wants_dissection = self.is_heavy or (is_reused and width > _NARROW)
+        if self._wants_dissection:
+            self.permutation = Lazy(partial(metis.nested_dissection, graph))
 
     @property
     def is_fast(self) -> bool:
+        """Whether PARDISO pays and is at hand."""
         return self.is_heavy and pardiso.is_available()
 
     def factor(self, M: Any, name: str, *, pivoting: bool = True) -> SparseFactor:
@@ -65,12 +66,15 @@ class Analysis:
             log.warning("a mesh like this is factorised faster in METIS's order; with a C++ compiler, run %s", command)
 
     def lu(self, M: Any, name: str, *, pivoting: bool = True) -> HostFactor:
+        """SuperLU's factors, whichever solver would be faster."""
         return HostFactor(M, name, pivoting=pivoting, permutation=self.permutation)
 
     def has_cholesky_factor(self, S: Any) -> bool:
         """Whether PARDISO is at hand and its Cholesky method runs to the end, on the upper triangle of S."""
         with suppress(pardiso.BreakdownError):
-            return self.is_fast and bool(pardiso.cholesky(S, self.permutation()))
+            if self.is_fast:
+                pardiso.cholesky(S, self.permutation())
+                return True
         return False
 
 
@@ -79,11 +83,23 @@ def factorise(M: Any, name: str) -> SparseFactor:
     return Analysis(M).factor(M, name)
 
 
+def _graph(matrices: tuple[Any, ...]) -> Any:
+    """The symmetric pattern that holds those of all `matrices`, without its diagonal."""
+    pattern = sp.csr_array(sum(abs(M) + abs(M.T) for M in matrices))
+    return sp.csr_array(sp.triu(pattern, k=1) + sp.tril(pattern, k=-1))
+
+
 def _mean_width(graph: Any) -> tuple[float, int]:
-    """Of the levels of a search from a far end of the graph, and the size of the part that it reaches."""
-    end = breadth_first_order(graph, int(np.argmax(np.diff(graph.indptr))), return_predecessors=False)[-1]
+    """Of the levels of a search from a far end of the graph, and the size of the part that it reaches.
+
+    The count of levels stops once the graph is known to be narrow.
+    """
+    busiest = int(np.argmax(np.diff(graph.indptr)))
+    end = breadth_first_order(graph, busiest, return_predecessors=False)[-1]
     nodes, parents = breadth_first_order(graph, end)
-    node, levels = nodes[-1], 1
+    node = nodes[-1]
+    levels = 1
     while node != end and levels * _NARROW < len(nodes):
-        node, levels = parents[node], levels + 1
+        node = parents[node]
+        levels += 1
     return len(nodes) / levels, len(nodes)

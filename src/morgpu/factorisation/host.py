@@ -11,25 +11,32 @@ from .condensed import CondensedFactor, condensed_matrix, second_order_form
 from .protocol import SparseFactor, Use, shifted_name
 from .triangular import for_many_solves
 
-_FACTOR_BUDGET = 5e9  # bytes of cached factors for one system, and at most a quarter of the memory
+_FACTOR_BUDGET = 5e9  # bytes of cached factors for one system; those beyond it are made again for each use
+_MEMORY_PARTS = 4  # they take at most one of these parts of the memory
 
 
 class HostShiftedSolver:
     """Factors from one analysis, kept while they fit the budget. Threads share the work on those."""
 
     def __init__(self, A: Any, E: Any) -> None:
-        self._A, self._E = sp.csr_array(A), sp.csr_array(E)
+        self._A = sp.csr_array(A)
+        self._E = sp.csr_array(E)
         self._form = second_order_form(A, E)
-        patterns = (A, E) if self._form is None else (self._form.M, self._form.G, self._form.K)
-        self._analysis = Analysis(*patterns, is_reused=True)
-        self.budget = min(_FACTOR_BUDGET, host_memory() / 4)
+        if self._form is None:
+            self._analysis = Analysis(A, E, is_reused=True)
+        else:
+            self._analysis = Analysis(self._form.M, self._form.G, self._form.K, is_reused=True)
+        self.budget = min(_FACTOR_BUDGET, host_memory() / _MEMORY_PARTS)
         self.expected = Use()
         self.solves_both_ways = True
         self._cache: Memo[complex, SparseFactor] = Memo()
 
     def factor(self, shift: complex, *, keep: bool = True) -> SparseFactor:
         def is_kept(factor: SparseFactor) -> bool:
-            return keep and factor.nbytes + sum(kept.nbytes for kept in self._cache.values()) <= self.budget
+            if not keep:
+                return False
+            used = sum(kept.nbytes for kept in self._cache.values())
+            return used + factor.nbytes <= self.budget
 
         def make() -> SparseFactor:
             factor = self._factorise(shift if shift.imag else shift.real)
@@ -47,4 +54,6 @@ class HostShiftedSolver:
 
     def mass_factor(self) -> SparseFactor:
         is_diagonal = self._E.nnz <= self._E.shape[0]
-        return factorise(self._E, "E") if self._form or is_diagonal else self._analysis.factor(self._E, "E")
+        if self._form is not None or is_diagonal:  # the analysis is of half the size, or of no use
+            return factorise(self._E, "E")
+        return self._analysis.factor(self._E, "E")

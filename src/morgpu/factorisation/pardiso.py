@@ -18,15 +18,37 @@ from ..backend import EPS, Array, backend_of, to_host
 from ..backend.threads import cores, is_shared
 from ..errors import TooLargeError
 from . import mkl
+from .accuracy import is_accurate
 
-_DEFINITE, _SYMMETRIC, _COMPLEX_SYMMETRIC, _GENERAL, _COMPLEX = 2, -2, 6, 11, 13
-_FACTORISE, _SOLVE, _RELEASE = 12, 33, -1
-_OUT_OF_MEMORY = (-2, -8, -9)
-# Places in iparm, from 0.
-_OWN_SETTINGS, _ORDERING, _GIVEN_ORDER, _PERTURBATION, _SCALING, _TRANSPOSE, _MATCHING = 0, 1, 4, 9, 10, 11, 12
-_PERTURBED, _ENTRIES, _PIVOTING, _FROM_ZERO = 13, 17, 20, 34
-_SETTINGS = 64
-_BACKWARD_ERROR = 1e-12
+# PARDISO's kinds of matrix.
+_DEFINITE = 2
+_SYMMETRIC = -2
+_COMPLEX_SYMMETRIC = 6
+_GENERAL = 11
+_COMPLEX = 13
+
+# Its phases.
+_FACTORISE = 12
+_SOLVE = 33
+_RELEASE = -1
+
+_OUT_OF_MEMORY = (-2, -8, -9)  # among its errors
+
+# Places in its settings, iparm, from 0.
+_OWN_SETTINGS = 0
+_ORDERING = 1
+_GIVEN_ORDER = 4
+_PERTURBATION = 9
+_SCALING = 10
+_TRANSPOSE = 11
+_MATCHING = 12
+_PERTURBED = 13
+_ENTRIES = 17
+_PIVOTING = 20
+_FROM_ZERO = 34
+_SETTINGS = 64  # places in all
+
+_BACKWARD_ERROR = 1e-12  # of the trial solve; less would send more matrices to SuperLU, and more admit worse solves
 
 
 class BreakdownError(Exception):
@@ -55,23 +77,36 @@ class _Handle:
         self._kind = kind
         self._order = M.shape[0]
         self._memory = np.zeros(_SETTINGS, np.int64)
-        self._matrix = M.data, M.indptr.astype(np.int64), M.indices.astype(np.int64)
-        self._permutation = np.zeros(self._order, np.int64) if permutation is None else permutation.astype(np.int64)
-        self.settings = settings = np.zeros(_SETTINGS, np.int64)
-        settings[[_OWN_SETTINGS, _ORDERING, _PERTURBATION, _ENTRIES, _PIVOTING, _FROM_ZERO]] = 1, 2, 15, -1, 1, 1
-        if kind in (_GENERAL, _COMPLEX) and not M.diagonal().all():  # matching cannot go with a given order
-            settings[[_SCALING, _MATCHING]] = 1
+        self._values = M.data
+        self._starts = M.indptr.astype(np.int64)
+        self._columns = M.indices.astype(np.int64)
+        if permutation is None:
+            self._permutation = np.zeros(self._order, np.int64)
         else:
-            settings[_GIVEN_ORDER] = permutation is not None
+            self._permutation = permutation.astype(np.int64)
+        self.settings = _settings(M, kind, has_order=permutation is not None)
 
     def call(self, phase: int, rhs: np.ndarray, threads: int) -> tuple[np.ndarray, int]:
+        """The solution, if the phase has one, and PARDISO's error number."""
         solution = np.empty_like(rhs)
         error = np.zeros(1, np.int64)
-        factorisations = which = 1
-        verbosity = 0
         arguments = [
-            *(self._memory, factorisations, which, self._kind, phase, self._order),
-            *(*self._matrix, self._permutation, rhs.shape[1], self.settings, verbosity, rhs, solution, error),
+            self._memory,
+            1,  # factorisations in this handle
+            1,  # which of them is meant
+            self._kind,
+            phase,
+            self._order,
+            self._values,
+            self._starts,
+            self._columns,
+            self._permutation,
+            rhs.shape[1],
+            self.settings,
+            0,  # print nothing
+            rhs,
+            solution,
+            error,
         ]
         before = self._library.MKL_Set_Num_Threads_Local(threads)
         try:
@@ -79,6 +114,22 @@ class _Handle:
         finally:
             self._library.MKL_Set_Num_Threads_Local(before)
         return solution, int(error[0])
+
+
+def _settings(M: Any, kind: int, has_order: bool) -> np.ndarray:
+    settings = np.zeros(_SETTINGS, np.int64)
+    settings[_OWN_SETTINGS] = 1
+    settings[_ORDERING] = 2  # nested dissection
+    settings[_PERTURBATION] = 15  # pivots below 10⁻¹⁵ of the matrix are replaced, and counted
+    settings[_ENTRIES] = -1  # report those of the factors
+    settings[_PIVOTING] = 1  # Bunch and Kaufman's, for a symmetric matrix that is not definite
+    settings[_FROM_ZERO] = 1
+    if kind in (_GENERAL, _COMPLEX) and not M.diagonal().all():  # matching cannot go with a given order
+        settings[_SCALING] = 1
+        settings[_MATCHING] = 1
+    elif has_order:
+        settings[_GIVEN_ORDER] = 1
+    return settings
 
 
 def _by_reference(argument: Any) -> Any:
@@ -93,11 +144,16 @@ class PardisoFactor:
     is_reentrant = False
 
     def __init__(self, M: Any, name: str, kind: int, permutation: np.ndarray | None, sign: float = 1.0) -> None:
-        self._is_symmetric, self._sign, self._dtype = kind not in (_GENERAL, _COMPLEX), sign, M.dtype
+        self._is_symmetric = kind not in (_GENERAL, _COMPLEX)
+        self._sign = sign
+        self._dtype = M.dtype
         M = sp.csr_array(sp.triu(M) if self._is_symmetric else M) * sign
-        self._handle, self._lock, nothing = _Handle(M, kind, permutation), threading.Lock(), np.zeros((1, 1), M.dtype)
-        weakref.finalize(self, self._handle.call, _RELEASE, nothing, 1).atexit = False
-        error = self._handle.call(_FACTORISE, nothing, cores())[1]
+        self._handle = _Handle(M, kind, permutation)
+        self._lock = threading.Lock()
+        no_rhs = np.zeros((1, 1), M.dtype)
+        release = weakref.finalize(self, self._handle.call, _RELEASE, no_rhs, 1)
+        release.atexit = False
+        _, error = self._handle.call(_FACTORISE, no_rhs, cores())
         if error in _OUT_OF_MEMORY:
             raise TooLargeError(f"the sparse factors of {name} do not fit in memory")
         if error or self._handle.settings[_PERTURBED] > 0:
@@ -108,13 +164,17 @@ class PardisoFactor:
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         host = to_host(rhs)
         if np.iscomplexobj(host) and self._dtype.kind != "c":
-            return backend_of(rhs).asarray(self.solve(host.real, transposed) + 1j * self.solve(host.imag, transposed))
+            solution = self.solve(host.real, transposed) + 1j * self.solve(host.imag, transposed)
+            return backend_of(rhs).asarray(solution)
         if not host.size:
             return rhs
         columns = np.array(host.reshape(len(host), -1), self._dtype, order="F")
-        with self._lock:  # unless BLAS is held back, its threads and MKL's would spin on the same cores
-            self._handle.settings[_TRANSPOSE] = 2 * (transposed and not self._is_symmetric)
-            solution, error = self._handle.call(_SOLVE, columns, cores() if is_shared() else 1)
+        needs_transpose = transposed and not self._is_symmetric
+        with self._lock:
+            self._handle.settings[_TRANSPOSE] = 2 if needs_transpose else 0  # 1 would also conjugate
+            # Unless BLAS is held back, its threads and MKL's would spin on the same cores.
+            threads = cores() if is_shared() else 1
+            solution, error = self._handle.call(_SOLVE, columns, threads)
         if error:
             raise TooLargeError(f"PARDISO could not solve (its error {error}); memory may have run out")
         return backend_of(rhs).asarray(solution.reshape(host.shape) * self._sign)
@@ -128,22 +188,36 @@ def cholesky(S: Any, permutation: np.ndarray | None) -> PardisoFactor:
 
 
 def factorise(M: Any, name: str, permutation: np.ndarray | None) -> PardisoFactor:
-    """A matrix that is symmetric up to rounding counts as symmetric."""
-    M, factor = sp.csr_array(M), None
-    diagonal, is_real = M.diagonal(), M.dtype.kind != "c"
-    scale = sp.diags_array(np.abs(diagonal) ** -0.5) if diagonal.all() else None
-    if scale is None or abs(scale @ (M - M.T) @ scale).max() > EPS:
-        factor = PardisoFactor(M, name, _GENERAL if is_real else _COMPLEX, permutation)
-    elif is_real and abs(np.sign(diagonal).sum()) == len(diagonal):
-        with suppress(BreakdownError):
-            factor = PardisoFactor(M, name, _DEFINITE, permutation, np.sign(diagonal[0]))
-    factor = factor or PardisoFactor(M, name, _SYMMETRIC if is_real else _COMPLEX_SYMMETRIC, permutation)
-    b = M @ np.random.default_rng(0).standard_normal(len(diagonal))
+    """Factors that have passed a trial solve, or else a BreakdownError."""
+    M = sp.csr_array(M)
+    factor = _cheapest_factor(M, name, permutation)
+    b = M @ np.random.default_rng(0).standard_normal(M.shape[0])
     try:
         x = factor.solve(b)
     except TooLargeError as error:
         raise BreakdownError from error
-    with np.errstate(all="ignore"):
-        if not (np.abs(b - M @ x) <= _BACKWARD_ERROR * (abs(M) @ np.abs(x) + np.abs(b))).all():
-            raise BreakdownError
+    if not is_accurate(M, x, b, _BACKWARD_ERROR):
+        raise BreakdownError
     return factor
+
+
+def _cheapest_factor(M: Any, name: str, permutation: np.ndarray | None) -> PardisoFactor:
+    diagonal = M.diagonal()
+    is_real = M.dtype.kind != "c"
+    if _needs_lu(M, diagonal):
+        return PardisoFactor(M, name, _GENERAL if is_real else _COMPLEX, permutation)
+    if not is_real:
+        return PardisoFactor(M, name, _COMPLEX_SYMMETRIC, permutation)
+    if (diagonal > 0).all() or (diagonal < 0).all():
+        with suppress(BreakdownError):
+            return PardisoFactor(M, name, _DEFINITE, permutation, sign=np.sign(diagonal[0]))
+    return PardisoFactor(M, name, _SYMMETRIC, permutation)
+
+
+def _needs_lu(M: Any, diagonal: np.ndarray) -> bool:
+    """Whether M has a zero on its diagonal, or is further from symmetric than rounding explains."""
+    if not diagonal.all():
+        return True
+    scale = sp.diags_array(np.abs(diagonal) ** -0.5)
+    asymmetry = abs(scale @ (M - M.T) @ scale).max()
+    return bool(asymmetry > EPS)

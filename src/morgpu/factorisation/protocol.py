@@ -6,6 +6,8 @@ from ..backend import Array
 
 
 class SparseFactor(Protocol):
+    """The factors of one matrix M."""
+
     @property
     def entries(self) -> int: ...
 
@@ -16,7 +18,8 @@ class SparseFactor(Protocol):
     def is_reentrant(self) -> bool:
         """Whether several threads can solve with it side by side."""
 
-    def solve(self, rhs: Array, transposed: bool = False) -> Array: ...
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        """M⁻¹ rhs or M⁻ᵀ rhs, on the back end of `rhs`."""
 
 
 class Use(NamedTuple):
@@ -29,15 +32,17 @@ class Use(NamedTuple):
 class ShiftedSolver(Protocol):
     """Factors of A − qE for one pair of matrices."""
 
-    budget: float
+    budget: float  # bytes for the factors that are kept
     expected: Use
     solves_both_ways: bool  # without a second factorisation
 
     def mass_factor(self) -> SparseFactor:
         """Those of E."""
 
-    def factor(self, shift: complex, *, keep: bool = True) -> SparseFactor: ...
+    def factor(self, shift: complex, *, keep: bool = True) -> SparseFactor:
+        """Those of A − shift E. With `keep` they stay for the next call, if the budget allows."""
 
 
 def shifted_name(shift: complex) -> str:
+    """What messages call A − shift E."""
     return f"A − ({complex(shift):.6g}) E" if shift else "A"

@@ -22,19 +22,23 @@ class TriangularFactor:
 
     def __init__(self, factor: HostFactor, loops: Any) -> None:
         L, U, self._rows, self._columns = factor.triangles()
-        self._solve, self._pivots = loops.solve, U.diagonal()
+        self._solve = loops.solve
+        self._pivots = U.diagonal()
         self._lower = loops.off_diagonal(L.indptr, L.indices, L.data, np.ones(len(self._pivots)))
         self._upper = loops.off_diagonal(U.indptr, U.indices, U.data, self._pivots)
-        self.entries, self.nbytes = factor.entries, factor.nbytes
+        self.entries = factor.entries
+        self.nbytes = factor.nbytes
         self.solve(np.zeros((len(self._pivots), 0)))  # compiles the loops, while SuperLU's factors can still stand in
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         host = to_host(rhs)
         if np.iscomplexobj(host):
-            return backend_of(rhs).asarray(self.solve(host.real, transposed) + 1j * self.solve(host.imag, transposed))
+            solution = self.solve(host.real, transposed) + 1j * self.solve(host.imag, transposed)
+            return backend_of(rhs).asarray(solution)
         if len(host) != len(self._pivots):
             raise ValueError(f"{len(host)} rows for a matrix of order {len(self._pivots)}")
-        B = np.require(host.T if host.ndim == 2 else host[None], float, ["C", "A", "W"])
+        one_a_row = host.T if host.ndim == 2 else host[None]
+        B = np.require(one_a_row, float, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
         if transposed:
             X = self._solve(self._lower, self._pivots, self._upper, False, self._rows, self._columns, B)
         else:
@@ -45,6 +49,9 @@ class TriangularFactor:
 def for_many_solves(factor: SparseFactor, columns: int) -> SparseFactor:
     """A real factor in the form that is fastest for solves with this many columns."""
     is_worthwhile = columns > 1 and factor.entries * columns >= _WORTH_LOADING
-    if is_worthwhile and isinstance(factor, HostFactor) and (loops := compiled("triangular")):
-        return attempt(lambda: TriangularFactor(factor, loops)) or factor
-    return factor
+    if not is_worthwhile or not isinstance(factor, HostFactor):
+        return factor
+    loops = compiled("triangular")
+    if loops is None:
+        return factor
+    return attempt(lambda: TriangularFactor(factor, loops)) or factor
