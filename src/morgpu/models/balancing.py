@@ -25,7 +25,9 @@ class Balancing:
 
 
 def balance(observable: Array | None, reachable: Array, accuracy: float) -> Balancing:
+    """`accuracy` is that of the factors, relative to the largest singular value; 0 for a direct solver."""
     hankel = SingularValues(reachable if observable is None else observable @ reachable)
     noise = hankel_noise(observable, reachable)
-    rank = int((hankel.values > max(noise, accuracy * hankel.values.max(initial=0.0))).sum())
-    return Balancing(observable, reachable, hankel, noise, rank)
+    floor = max(noise, accuracy * hankel.values.max(initial=0.0))
+    rank = int(np.count_nonzero(hankel.values > floor))
+    return Balancing(observable=observable, reachable=reachable, hankel=hankel, noise=noise, rank=rank)

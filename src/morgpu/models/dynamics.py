@@ -19,7 +19,7 @@ from ..structures.form import Form, mapped
 from ..structures.time_base import TimeBase
 from .balancing import Balancing, balance
 
-_KEPT_STATE_SETS = 4
+_KEPT_STATE_SETS = 4  # each holds a Gramian factor: more would save solves, and cost memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +35,16 @@ class Dynamics:
     """ẋ = A x + B u, y = C x + D u in the structure's scaled coordinates, for a `form` that `base` made."""
 
     def __init__(self, structure: Structure, form: Form, base: TimeBase) -> None:
-        self.structure, self.form, self.base = structure, form, base
-        self.backend = backend = structure.backend
-        self._output = (
-            form.C.to(backend) if structure.weights is None else form.C.to(backend).scaled(1 / structure.weights)
-        )
-        self.C, self.D = self._output.mid, None if form.D is None else backend.asarray(form.D.mid)
+        backend = structure.backend
+        self.structure = structure
+        self.form = form
+        self.base = base
+        self.backend = backend
+        self._output = form.C.to(backend)
+        if structure.weights is not None:
+            self._output = self._output.scaled(1 / structure.weights)
+        self.C = self._output.mid
+        self.D = None if form.D is None else backend.asarray(form.D.mid)
         self.B = None if form.B is None else structure.input_matrix(backend.asarray(form.B.mid))
         self.inputs = None if self.B is None else Source(self.B)
         self._state_sets: Memo[tuple[tuple[int, ...], bytes], Source] = Memo(_KEPT_STATE_SETS)
@@ -53,10 +57,15 @@ class Dynamics:
 
     def pulled(self, rows: Array) -> Array:
         """Rows that act on the structure's states, as rows that act on the user's."""
-        return mapped(self.form.entry and self.form.entry.T, scale_rows(rows.T, self.structure.weights)).T
+        columns = scale_rows(rows.T, self.structure.weights)
+        if self.form.entry is None:
+            return columns.T
+        return mapped(self.form.entry.T, columns).T
 
     def _own_weights(self) -> np.ndarray:
-        return np.ones(self.structure.order) if self.structure.weights is None else to_host(self.structure.weights)
+        if self.structure.weights is None:
+            return np.ones(self.structure.order)
+        return to_host(self.structure.weights)
 
     @cached
     def state_weights(self) -> Array | None:
@@ -121,7 +130,9 @@ class Dynamics:
 
     def balancing(self, source: Source, *, with_inputs: bool = False) -> Balancing:
         """The balancing of (A, source, C), or of (A, [B source], C)."""
-        sources = [self.inputs, source] if with_inputs and self.inputs else [source]
+        sources = [source]
+        if with_inputs and self.inputs is not None:
+            sources = [self.inputs, source]
 
         def make() -> Balancing:
             self.prepare(*sources)
@@ -129,9 +140,12 @@ class Dynamics:
             reachable = backend_of(factors[0]).xp.concat(factors, axis=1)
             return balance(self.realisation.observable(), reachable, self.realisation.accuracy)
 
-        return source.balancings.get(len(sources) == 2, make)
+        is_beside_inputs = len(sources) > 1
+        return source.balancings.get(is_beside_inputs, make)
 
     def hankel_singular_values(self, balancing: Balancing) -> Array:
         """Without those that only an iterative solver's truncation made."""
-        count = min(balancing.rank, self.structure.order) if self.realisation.accuracy else len(balancing.sigma)
+        count = len(balancing.sigma)
+        if self.realisation.accuracy:
+            count = min(balancing.rank, self.structure.order)
         return self.backend.asarray(balancing.sigma[:count].copy())

@@ -1,6 +1,5 @@
 """The reduced model."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,16 +7,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import checks
-from ..backend import EPS, Array, Backend, backend_of, is_array, to_host
+from ..backend import Array, Backend, is_array, to_host
 from ..backend.arrays import frozen, guarded, on_own_device
-from ..backend.linalg import block_diagonal, power_of_two, row_norms, solve
+from ..backend.linalg import block_diagonal
 from ..backend.selection import PAYS_SPARSE, select
 from ..equations.dense import DensePencil
 from ..equations.matrices import as_dense
-from ..errors import InputError, SingularError
+from ..errors import InputError
 from ..structures.time_base import Continuous, TimeBase
-from .dynamics import Dynamics
+from .bases import dual_rows_in_any_units
 from .system import LTISystem, require_same_time, require_system
+
+_SAME_FINGERPRINT = 1e-12  # relative; it leaves room for the rounding of another back end or BLAS
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,22 +58,14 @@ class ReducedModel:
         info: ReductionInfo | None = None,
     ) -> None:
         backend = require_system("free", free)._backend
-        self._free, self._forced = standard_form(free), None
-        self._given: tuple[LTISystem, LTISystem | None] = (free, None)
+        self._free = standard_form(free)
+        self._forced = None
         if forced is not None:
-            require_system("forced", forced)
-            forced = forced.to(backend)
-            self._forced, self._given = self._free if forced is free else standard_form(forced), (free, forced)
-            if forced.B is None:
-                raise InputError("the forced part has no B; pass None for a model with no input")
-            require_same_time(free, forced, ("the free part", "the forced part"))
-            if forced.outputs != free.outputs:
-                raise InputError(f"the free part has {free.outputs} outputs but the forced part has {forced.outputs}")
-        self._state_map = frozen(checks.dense("state_map", state_map, backend, copy=True))
-        shape = tuple(self._state_map.shape)
-        if len(shape) != 2 or shape[0] != free.order:
-            hint = "; pass its transpose, Wᵀ" if len(shape) == 2 and shape[1] == free.order else ""
-            raise InputError(f"state_map has shape {shape}, but the free part makes it ({free.order}, N){hint}")
+            forced = require_system("forced", forced).to(backend)
+            self._forced = self._free if forced is free else standard_form(forced)
+            _require_matching_parts(free, forced)
+        self._given = (free, forced)
+        self._state_map = frozen(_checked_state_map(state_map, backend, free.order))
         self._alpha = None if alpha is None else checks.number("alpha", alpha)
         self._info = info or ReductionInfo(alpha_is_bound=alpha is None)
         self._training: Array | None = None
@@ -105,8 +98,9 @@ class ReducedModel:
     @property
     def order(self) -> int:
         """The number of states that a simulation with input and initial state carries."""
-        split = self.forced is not None and self.forced is not self.free
-        return self.free.order + (self.forced.order if split and self.forced else 0)
+        if self.forced is None or self.forced is self.free:
+            return self.free.order
+        return self.free.order + self.forced.order
 
     @classmethod
     @on_own_device
@@ -124,13 +118,19 @@ class ReducedModel:
             )
 
         def times(M: Any, X: Array) -> Array:
-            return X if M is None else backend.asarray(M @ to_host(X)) if sp.issparse(M) else M @ X
+            if M is None:
+                return X
+            if sp.issparse(M):
+                return backend.asarray(M @ to_host(X))
+            return M @ X
 
-        rows = _balanced_dual_rows(W, times(fom.E, V))
+        E = fom.E
+        rows = dual_rows_in_any_units(W, times(E, V))
         B = None if fom.B is None else rows @ fom.B
         system = LTISystem(rows @ times(fom.A, V), B, fom.C @ V, fom.D, dt=fom.dt)
-        state_map = times(None if fom.E is None else fom.E.T, rows.T).T
-        return cls(system, system if fom.inputs else None, state_map, info=ReductionInfo("projection"))
+        state_map = rows if E is None else times(E.T, rows.T).T
+        forced = system if fom.inputs else None
+        return cls(system, forced, state_map, info=ReductionInfo("projection"))
 
     @property
     def __backend__(self) -> Backend:
@@ -139,24 +139,50 @@ class ReducedModel:
     def to(self, backend: str | Backend) -> "ReducedModel":
         """This model on "numpy", "cupy", "torch" or "auto"."""
         target = select(backend, pays=self._state_map.shape[1] >= PAYS_SPARSE)
-        return self if target == self.free._backend else self._copy(target, self.alpha)
+        if target == self.free._backend:
+            return self
+        return self._copy(target, self.alpha)
 
     def _copy(self, target: Backend, alpha: float | None) -> "ReducedModel":
-        free = self._given[0].to(target)
-        forced = free if self.forced is self.free else self._given[1]
-        spectra: dict[str, Any] = {name: target.asarray(v) for name, v in vars(self.info).items() if is_array(v)}
+        given_free, given_forced = self._given
+        free = given_free.to(target)
+        forced = free if self.forced is self.free else given_forced
+        spectra: dict[str, Any] = {
+            name: target.asarray(value) for name, value in vars(self.info).items() if is_array(value)
+        }
         info = replace(self.info, **spectra)
         copy = ReducedModel(free, forced, target.asarray(self._state_map), alpha, info=info)
-        copy._training, copy._origin = None if self._training is None else target.asarray(self._training), self._origin
+        if self._training is not None:
+            copy._training = target.asarray(self._training)
+        copy._origin = self._origin
         return copy
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_given": (state["_free"], state["_forced"])} | state)
+        self.__dict__.update(state)
+        if "_given" not in state:  # older pickles hold only the standard forms
+            self._given = (self._free, self._forced)
         self._state_map = frozen(self._state_map)
 
     def __repr__(self) -> str:
         alpha = "None" if self.alpha is None else f"{self.alpha:.4g}"
         return f"ReducedModel({self.info.method!r}, order={self.order} of {self.state_map.shape[1]}, alpha={alpha})"
+
+
+def _require_matching_parts(free: LTISystem, forced: LTISystem) -> None:
+    if forced.B is None:
+        raise InputError("the forced part has no B; pass None for a model with no input")
+    require_same_time(free, forced, ("the free part", "the forced part"))
+    if forced.outputs != free.outputs:
+        raise InputError(f"the free part has {free.outputs} outputs but the forced part has {forced.outputs}")
+
+
+def _checked_state_map(state_map: Any, backend: Backend, order: int) -> Array:
+    rows = checks.dense("state_map", state_map, backend, copy=True)
+    shape = tuple(rows.shape)
+    if len(shape) != 2 or shape[0] != order:
+        hint = "; pass its transpose, Wᵀ" if len(shape) == 2 and shape[1] == order else ""
+        raise InputError(f"state_map has shape {shape}, but the free part makes it ({order}, N){hint}")
+    return rows
 
 
 def given_parts(rom: ReducedModel) -> tuple[LTISystem, LTISystem | None]:
@@ -170,12 +196,13 @@ class Provenance(NamedTuple):
 
 
 def provenance(rom: ReducedModel) -> Provenance:
-    return Provenance(rom._training, rom._origin)
+    return Provenance(training=rom._training, origin=rom._origin)
 
 
 def with_provenance(rom: ReducedModel, training: Array | None, origin: np.ndarray | None) -> ReducedModel:
     """`rom`, which must be new, with these noted on it."""
-    rom._training, rom._origin = training, origin
+    rom._training = training
+    rom._origin = origin
     return rom
 
 
@@ -185,89 +212,70 @@ def require_pair(fom: LTISystem, rom: ReducedModel) -> ReducedModel:
     if not isinstance(rom, ReducedModel):
         raise InputError(f"rom must be a ReducedModel, not {type(rom).__name__}; use reduce or ReducedModel(...)")
     require_same_time(fom, rom.free, ("the full model", "the reduced model"))
-    found = (rom.state_map.shape[1], rom.free.outputs, rom.forced.inputs if rom.forced else fom.inputs)
-    expected = (fom.order, fom.outputs, fom.inputs)
-    for what, theirs, ours in zip(("states", "outputs", "inputs"), found, expected, strict=True):
-        if theirs != ours:
-            raise InputError(f"the reduced model is for a system with {theirs} {what}, but the full model has {ours}")
+    _require_same_count("states", rom.state_map.shape[1], fom.order)
+    _require_same_count("outputs", rom.free.outputs, fom.outputs)
+    if rom.forced is not None:
+        _require_same_count("inputs", rom.forced.inputs, fom.inputs)
     return rom.to(fom._backend)
+
+
+def _require_same_count(what: str, reduced: int, full: int) -> None:
+    if reduced != full:
+        raise InputError(f"the reduced model is for a system with {reduced} {what}, but the full model has {full}")
 
 
 def with_valid_alpha(fom: LTISystem, rom: ReducedModel) -> ReducedModel:
     """`rom`, without its alpha if that was derived for another system than `fom`."""
-    foreign = rom.forced is None and rom.alpha == 0 and fom.inputs > 0
-    if rom._origin is not None and rom.forced is not None:
-        foreign = bool((np.abs(rom._origin - fom._fingerprint) > 1e-12 * rom._origin[:, :1]).any())
-    return rom._copy(rom.free._backend, None) if foreign else rom
+    if _has_foreign_alpha(fom, rom):
+        return rom._copy(rom.free._backend, alpha=None)
+    return rom
 
 
-def dual_rows(Wt: Array, V: Array) -> Array:
-    """(WᵀV)⁻¹Wᵀ."""
-    Wt, sizes = Wt / power_of_two(row_norms(Wt))[:, None], power_of_two(row_norms(V.T))
-    overlap = Wt @ V / sizes
-    sigma = np.linalg.svdvals(to_host(overlap))
-    if not sigma[-1] > 16 * EPS * max(sigma[0], 1.0):
-        raise SingularError(
-            "WᵀV (WᵀEV with a mass matrix) is singular: a basis has dependent columns, "
-            "or V has a direction orthogonal to W; drop columns"
-        )
-    return solve(overlap, Wt, "WᵀV") / sizes[:, None]
+def _has_foreign_alpha(fom: LTISystem, rom: ReducedModel) -> bool:
+    if rom.forced is None:  # an alpha of 0 then holds only for a system with no input
+        return rom.alpha == 0 and fom.inputs > 0
+    if rom._origin is None:
+        return False
+    norms = rom._origin[:, :1]
+    differences = np.abs(rom._origin - fom._fingerprint)
+    return bool((differences > _SAME_FINGERPRINT * norms).any())
 
 
-def _balanced_dual_rows(W: Array, V: Array) -> Array:
-    """As `dual_rows`, where units make the rows of W large and those of V small."""
-    xp = backend_of(V).xp
-    left, right = (xp.max(abs(M / power_of_two(xp.max(abs(M), axis=0))), axis=1) for M in (W, V))
-    with suppress(SingularError):
-        return dual_rows(W.T, V)
-    scale = power_of_two(xp.sqrt(left)) / power_of_two(xp.sqrt(right))
-    return dual_rows(W.T / scale, V * scale[:, None]) * scale
-
-
-@dataclass(frozen=True)
-class Projection:
-    """A reduced pair (A, C), and the rows that take the system's scaled states to its own."""
-
-    A: Array
-    C: Array
-    rows: Array
-
-    def system(self, dynamics: Dynamics) -> tuple[LTISystem, Array]:
-        """The reduced system in its stable form, and its state map for the user's states."""
-        B = None if dynamics.B is None else self.rows @ dynamics.B
-        return on_host(self.A, B, self.C, dynamics.D), dynamics.pulled(self.rows)
-
-
-def on_host(*matrices: Array | None) -> LTISystem:
-    """Work on a system of reduced size is done there."""
-    return LTISystem(*(None if M is None else to_host(M) for M in matrices))
+def on_host(A: Array, B: Array | None, C: Array, D: Array | None = None) -> LTISystem:
+    """The system of these matrices on the host, where work of reduced size is done."""
+    return LTISystem(
+        A=to_host(A),
+        B=None if B is None else to_host(B),
+        C=to_host(C),
+        D=None if D is None else to_host(D),
+    )
 
 
 def restored(system: LTISystem, base: TimeBase) -> LTISystem:
     """A reduced system in the user's time, from its stable form."""
     if base == Continuous():
         return system
-    return LTISystem(*base.restore(system.A, system.B, system.C, system.D), dt=base.dt)
-
-
-def project(dynamics: Dynamics, V: Array, Wt: Array) -> Projection:
-    Wt = dual_rows(Wt, V)
-    return Projection(Wt @ dynamics.structure.times(V), dynamics.C @ V, Wt)
+    A, B, C, D = base.restore(system.A, system.B, system.C, system.D)
+    return LTISystem(A, B, C, D, dt=base.dt)
 
 
 def as_one_system(model: LTISystem | ReducedModel) -> tuple[LTISystem, Array | None]:
     """A single realisation, and the map from x0 to its initial state if `model` is a reduced one."""
     if not isinstance(model, ReducedModel):
         return require_system("the model", model), None
-    free, forced, backend = model.free, model.forced, model.free._backend
+    free = model.free
+    forced = model.forced
     if forced is free:
         return free, model.state_map
     if forced is None:
         return LTISystem(free.A, None, free.C, dt=free.dt), model.state_map
-    join = backend.xp.concat
-    B = join([backend.zeros(free.order, forced.inputs), forced.B])
-    system = LTISystem(block_diagonal(free.A, forced.A), B, join([free.C, forced.C], axis=1), forced.D, dt=free.dt)
-    return system, join([model.state_map, backend.zeros(forced.order, model.state_map.shape[1])])
+    backend = free._backend
+    xp = backend.xp
+    A = block_diagonal(free.A, forced.A)
+    B = xp.concat([backend.zeros(free.order, forced.inputs), forced.B])
+    C = xp.concat([free.C, forced.C], axis=1)
+    at_rest = backend.zeros(forced.order, model.state_map.shape[1])
+    return LTISystem(A, B, C, forced.D, dt=free.dt), xp.concat([model.state_map, at_rest])
 
 
 def standard_form(system: LTISystem) -> LTISystem:
@@ -276,6 +284,7 @@ def standard_form(system: LTISystem) -> LTISystem:
         return system
     backend = system._backend
     E = None if system.E is None else as_dense(system.E, backend)
-    pencil = DensePencil(as_dense(system.A, backend), E, "the reduced model", backend.zeros(system.order) + 1.0)
+    unit_weights = backend.zeros(system.order) + 1.0  # so that the states are not scaled
+    pencil = DensePencil(as_dense(system.A, backend), E, "the reduced model", unit_weights)
     B = None if system.B is None else pencil.input_matrix(system.B)
     return LTISystem(pencil.A, B, system.C, system.D, dt=system.dt)

@@ -20,6 +20,7 @@ from ..errors import (
     if_possible,
 )
 from ..proof.expansions.expansion import Expansion
+from ..proving.pencil import Pencil
 from ..structures import Structure
 from ..structures.choice import by_energy, make_structure, may_fall_back, unscaled
 from ..structures.descriptor import has_algebraic_part, ordinary_form
@@ -28,14 +29,20 @@ from ..structures.time_base import Continuous, TimeBase, damped, is_enough, time
 from .dynamics import Dynamics
 
 NAME = "the full model"
-_KEPT_BASES = 3
-_RATE_TRIALS = 12
+_KEPT_BASES = 3  # each holds its own factors and Gramians: more would save solves, and cost memory
+_RATE_TRIALS = 12  # dampings that are tried before an instability is reported; each costs a realisation
+_BLIND_TRIALS = 3  # the same where the failure names no pole, so that the rate can only be doubled
 
 
 class Solutions:
+    """The solvers of one system, for each time base that was asked for."""
+
     def __init__(self, given: Form, dt: float | None, backend: Backend, solver: str) -> None:
-        self._given, self._backend, self._solver = given, backend, solver
-        self._all_time, self._growth_rate = time_base(dt), 0.0  # the fastest growth that was found
+        self._given = given
+        self._backend = backend
+        self._solver = solver
+        self._all_time = time_base(dt)
+        self._growth_rate = 0.0  # the fastest growth that was found
         self._by_base: Memo[TimeBase, Solvers] = Memo(_KEPT_BASES)
         self.spoiled = ""  # a fault of the processor, under which some of this may have been computed
 
@@ -45,7 +52,8 @@ class Solutions:
         if not has_algebraic_part(self._given.pencil):
             with suppress(SingularError):
                 return Solvers(self._given, Continuous(), self._backend, self._solver)
-        form = ordinary_form(self._given, self._backend, self._solver, self._all_time.dt is not None)
+        is_discrete = self._all_time.dt is not None
+        form = ordinary_form(self._given, self._backend, self._solver, is_discrete)
         return Solvers(form, Continuous(), self._backend, self._solver)
 
     @property
@@ -59,7 +67,8 @@ class Solutions:
 
         def make() -> Solvers:
             with users_poles(base):
-                return Solvers(base.stable_form(self.dynamics.form, NAME), base, self._backend, self._solver)
+                form = base.stable_form(self.dynamics.form, NAME)
+                return Solvers(form, base, self._backend, self._solver)
 
         return self._by_base.get(base, make)
 
@@ -68,19 +77,32 @@ class Solutions:
         if horizon is None:
             return self._solvers(self._all_time)
         own_rate = self._growth_rate
-        for trial in range(_RATE_TRIALS):
+        trials = 0
+        while True:
+            trials += 1
             base = damped(self._all_time, own_rate, horizon)
-            base = base if is_enough(base, growth_rate, horizon) else damped(base, growth_rate, horizon)
+            if not is_enough(base, growth_rate, horizon):
+                base = damped(base, growth_rate, horizon)
             try:
-                with (solvers := self._solvers(base)).realised():
+                solvers = self._solvers(base)
+                with solvers.realised():
                     self._growth_rate = max(self._growth_rate, own_rate)  # a guess that failed is not kept
                     return solvers
             except StabilityError as error:
-                if trial == _RATE_TRIALS - 1 or (error.culprit is None and trial >= 2):
+                allowed = _BLIND_TRIALS if error.culprit is None else _RATE_TRIALS
+                if trials >= allowed:
                     raise
-                found = base.growth_rate(np.array([error.culprit[1]])) if error.culprit else 2 * base.rate
-                own_rate = max(found, base.rate)
-        raise AssertionError
+                own_rate = _next_rate(base, error)
+
+
+def _next_rate(base: TimeBase, error: StabilityError) -> float:
+    """The growth rate to damp for, after the model proved unstable in `base`."""
+    if error.culprit is None:
+        found = 2 * base.rate
+    else:
+        _, pole = error.culprit
+        found = base.growth_rate(np.array([pole]))
+    return max(found, base.rate)
 
 
 class _Choice(NamedTuple):
@@ -95,10 +117,14 @@ class Solvers:
         self._form = form
         self.base = base
         self._solver = solver
-        self._pencil = form.pencil, NAME, backend
-        first = Dynamics(make_structure(*self._pencil, solver), form, base)
+        self._backend = backend
+        first = self._with_solver(solver)
         self._choice = _Choice(first, has_tried_adi=False)
         self._failure: MorgpuError | None = None
+
+    def _with_solver(self, solver: str) -> Dynamics:
+        structure = make_structure(self._form.pencil, NAME, self._backend, solver)
+        return Dynamics(structure, self._form, self.base)
 
     @property
     def dynamics(self) -> Dynamics:
@@ -130,8 +156,8 @@ class Solvers:
         except SlowAdiError:
             if not may_fall_back(NAME, self._form.pencil.order, self._solver):
                 raise
-            dense = Dynamics(make_structure(*self._pencil, "dense"), self._form, self.base)
-            _ = dense.realisation
+            dense = self._with_solver("dense")
+            _ = dense.realisation  # so that its failure shows here
             return _Choice(dense, has_tried_adi=True)
         except (UndecidedError, ConvergenceError):
             if self._solver == "sparse" or self._by_energy is None:
@@ -146,18 +172,25 @@ class Solvers:
     def _unscaled(self) -> Dynamics | None:
         return self._alternative(unscaled)
 
-    def _alternative(self, make: Callable[..., Structure | None]) -> Dynamics | None:
+    def _alternative(self, make: Callable[[Pencil, str, Backend], Structure | None]) -> Dynamics | None:
+        """The dynamics in the structure that `make` gives, if there is one and its expansion can be made."""
         with if_possible():
-            if (structure := make(*self._pencil)) is not None:
+            structure = make(self._form.pencil, NAME, self._backend)
+            if structure is not None:
                 dynamics = Dynamics(structure, self._form, self.base)
-                return dynamics if dynamics.expansion else None
+                _ = dynamics.expansion  # so that its failure shows here
+                return dynamics
         return None
 
     def expansions(self) -> Iterator[tuple[Dynamics, Expansion]]:
         """Expansions of the model, each dearer than the last and usually sharper. Call it while `realised`."""
-        for dynamics in filter(None, self._candidates()):
+        for dynamics in self._candidates():
+            if dynamics is None:
+                continue
             yield dynamics, dynamics.expansion
-            yield from _sharper(dynamics)
+            sharper = _sharper(dynamics)
+            if sharper is not None:
+                yield dynamics, sharper
 
     def _candidates(self) -> Iterator[Dynamics | None]:
         """One that does not fit in memory is left out this time, and tried again the next."""
@@ -171,8 +204,9 @@ class Solvers:
                 yield self._unscaled
 
 
-def _sharper(dynamics: Dynamics) -> list[tuple[Dynamics, Expansion]]:
+def _sharper(dynamics: Dynamics) -> Expansion | None:
+    """The dearer expansion of the same realisation, if there is one."""
     with suppress(MorgpuError):
-        if dynamics.expansion.decay.l2 and (expansion := dynamics.realisation.sharper) is not None:
-            return [(dynamics, expansion)]
-    return []
+        if dynamics.expansion.decay.l2:
+            return dynamics.realisation.sharper
+    return None

@@ -17,9 +17,11 @@ from ..errors import InputError
 from ..proof.arithmetic.assumptions import processor_fault
 from ..structures.choice import check_solver
 from ..structures.form import Form, mapped
+from .arguments import feedthrough, input_matrix, output_matrix, second_order_output_matrix
 from .solutions import Solutions
 
-_SMALL_FOR_GPU = 500  # states
+_SMALL_FOR_GPU = 500  # states; below this a GPU would spend its time on launches
+_SAME_SAMPLING_TIME = 1e-12  # relative; it leaves room for the rounding of a dt that was computed
 
 
 class Source(NamedTuple):
@@ -52,7 +54,8 @@ class LTISystem:
     def __init__(
         self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, *, solver: str = "auto", dt: float | None = None
     ) -> None:
-        self._build((A, B, C, D, E), checks.place_of(A, B, C, D, E), check_solver(solver), checks.sampling_time(dt))
+        backend = checks.place_of(A, B, C, D, E)
+        self._build((A, B, C, D, E), backend, check_solver(solver), checks.sampling_time(dt))
 
     @classmethod
     @on_own_device
@@ -75,31 +78,31 @@ class LTISystem:
         """
         backend = checks.place_of(M, damping, K, B, Cp, Cv, D)
         M = checks.square("M", M, backend)
-        n, xp = M.shape[0], backend.xp
+        n = M.shape[0]
         if damping is None:
             raise InputError("damping is None; pass a matrix, such as a * M + b * K, or zeros")
-        G, K = (as_sparse(checks.square(*given, backend, n, like="M")) for given in (("damping", damping), ("K", K)))
-        B = _input_matrix(B, backend, n)
-        Cp, Cv = (C if C is None else _output_matrix(C, backend, n, name) for name, C in (("Cp", Cp), ("Cv", Cv)))
-        shapes = {tuple(C.shape) for C in (Cp, Cv) if C is not None}
-        if len(shapes) != 1:
-            raise InputError(
-                f"Cp and Cv have shapes {sorted(shapes)}" if shapes else "there is no output; pass Cp or Cv"
-            )
-        C = xp.concat([backend.zeros(*min(shapes)) if C is None else C for C in (Cp, Cv)], axis=1)
-        B, identity = None if B is None else xp.concat([xp.zeros_like(B), B]), sp.eye_array(n)
-        A, E = sp.block_array([[None, identity], [-K, -G]]), sp.block_diag([identity, as_sparse(M)])
+        G = as_sparse(checks.square("damping", damping, backend, n, like="M"))
+        K = as_sparse(checks.square("K", K, backend, n, like="M"))
+        B = input_matrix(B, backend, n)
+        if B is not None:
+            B = backend.xp.concat([backend.xp.zeros_like(B), B])
+        C = second_order_output_matrix(Cp, Cv, backend, n)
+        identity = sp.eye_array(n)
+        A = sp.block_array([[None, identity], [-K, -G]])
+        E = sp.block_diag([identity, as_sparse(M)])
         return cls(A, B, C, D, E, solver=solver)
 
     def _build(self, matrices: tuple[Any, ...], backend: Backend, solver: str, dt: float | None = None) -> None:
+        """Check the matrices, and keep frozen copies of them on `backend`."""
         A, B, C, D, E = matrices
-        self._backend, self._solver, self._dt = backend, solver, dt
-        self._A = checks.square("A", A, backend, copy=True)
-        self._E = None if E is None else checks.square("E", E, backend, self.order, copy=True)
-        self._B = _input_matrix(B, backend, self.order)
-        self._C = _output_matrix(C, backend, self.order)
-        self._D = _feedthrough(D, backend, (self.outputs, self.inputs))
-        self._A, self._B, self._C, self._D, self._E = map(frozen, (self._A, self._B, self._C, self._D, self._E))
+        self._backend = backend
+        self._solver = solver
+        self._dt = dt
+        self._A = frozen(checks.square("A", A, backend, copy=True))
+        self._E = None if E is None else frozen(checks.square("E", E, backend, self.order, copy=True))
+        self._B = frozen(input_matrix(B, backend, self.order))
+        self._C = frozen(output_matrix(C, backend, self.order))
+        self._D = frozen(feedthrough(D, backend, self.outputs, self.inputs))
         self._solutions = Solutions(given_form(self), dt, backend, solver)
 
     @property
@@ -146,7 +149,8 @@ class LTISystem:
         >>> LTISystem([[-1, 0], [1, -1]], None, [0, 1], E=[[1, 0], [0, 0]]).consistent([2, 7])
         array([2., 2.])
         """
-        X, form = checks.real_array("states", X), self._solutions.dynamics.form
+        X = checks.real_array("states", X)
+        form = self._solutions.dynamics.form
         states = checks.columns("states", X, backend_of(X), self.order, copy=True)
         states = mapped(form.exit, mapped(form.entry, states))
         return states[:, 0] if X.ndim == 1 else states
@@ -157,8 +161,13 @@ class LTISystem:
 
     def to(self, backend: str | Backend) -> "LTISystem":
         """This system on "numpy", "cupy", "torch" or "auto". Sparse matrices stay SciPy matrices."""
-        target = select(backend, pays=self.order >= (PAYS_SPARSE if sp.issparse(self._A) else PAYS_DENSE))
-        return self if target == self._backend else self._on_host if target.is_numpy else self._moved(target)
+        paying_order = PAYS_SPARSE if sp.issparse(self._A) else PAYS_DENSE
+        target = select(backend, pays=self.order >= paying_order)
+        if target == self._backend:
+            return self
+        if target.is_numpy:
+            return self._on_host
+        return self._moved(target)
 
     @cached
     def _on_host(self) -> "LTISystem":
@@ -166,10 +175,8 @@ class LTISystem:
 
     def _moved(self, target: Backend) -> "LTISystem":
         given = (self._A, self._B, self._C, self._D, self._E)
-        moved, matrices = (
-            object.__new__(LTISystem),
-            tuple(M if M is None or sp.issparse(M) else to_host(M) for M in given),
-        )
+        matrices = tuple(M if M is None or sp.issparse(M) else to_host(M) for M in given)
+        moved = object.__new__(LTISystem)
         with target.current():
             moved._build(matrices, target, self._solver, self._dt)
         moved._source = self._source
@@ -182,9 +189,13 @@ class LTISystem:
         """The norm and a random projection of each matrix: enough to tell this system from another."""
         marks = []
         for M in (self._A, self._B, self._C, self._D, self._E):
-            place = HOST if M is None or sp.issparse(M) else self._backend
-            y = np.zeros(1) if M is None else to_host(M @ place.random(M.shape[1]))
-            marks.append([norm(y), float(y @ HOST.random(y.shape[0], seed=1))])
+            if M is None:
+                marks.append([0.0, 0.0])
+                continue
+            place = HOST if sp.issparse(M) else self._backend
+            y = to_host(M @ place.random(M.shape[1]))
+            projection = float(y @ HOST.random(y.shape[0], seed=1))
+            marks.append([norm(y), projection])
         return np.array(marks)
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -194,8 +205,11 @@ class LTISystem:
         self._build(*state)
 
     def __repr__(self) -> str:
-        storage = ("sparse" if sp.issparse(self.A) else "dense") + ("" if self.E is None else ", with E")
-        storage += "" if self.dt is None else f", dt={self.dt:g}"
+        storage = "sparse" if sp.issparse(self._A) else "dense"
+        if self._E is not None:
+            storage += ", with E"
+        if self.dt is not None:
+            storage += f", dt={self.dt:g}"
         sizes = f"order={self.order}, inputs={self.inputs}, outputs={self.outputs}"
         return f"LTISystem({sizes}, {storage}, on {self._backend.name})"
 
@@ -220,16 +234,24 @@ def given_form(system: LTISystem) -> Form:
 
 
 def require_same_time(first: LTISystem, second: LTISystem, names: tuple[str, str]) -> None:
-    if not math.isclose(first.dt or 0.0, second.dt or 0.0, rel_tol=1e-12):
-        times = [
-            "is in continuous time" if s.dt is None else f"has the sampling time {s.dt:g}" for s in (first, second)
-        ]
-        raise InputError(f"{names[0]} {times[0]}, but {names[1]} {times[1]}; give both the same dt")
+    """Raise InputError unless both are in continuous time, or have the same sampling time."""
+    if math.isclose(first.dt or 0.0, second.dt or 0.0, rel_tol=_SAME_SAMPLING_TIME):
+        return
+    first_name, second_name = names
+    raise InputError(f"{first_name} {_time_of(first)}, but {second_name} {_time_of(second)}; give both the same dt")
+
+
+def _time_of(system: LTISystem) -> str:
+    if system.dt is None:
+        return "is in continuous time"
+    return f"has the sampling time {system.dt:g}"
 
 
 def for_solving(system: LTISystem) -> LTISystem:
-    """The system where its Gramians are computed fastest: a GPU would spend its time on launches for a small one."""
-    return system.to(HOST) if system._backend.is_gpu and system.order < _SMALL_FOR_GPU else system
+    """The system where its Gramians are computed fastest."""
+    if system._backend.is_gpu and system.order < _SMALL_FOR_GPU:
+        return system.to(HOST)
+    return system
 
 
 def fingerprint(system: LTISystem) -> np.ndarray:
@@ -238,7 +260,8 @@ def fingerprint(system: LTISystem) -> np.ndarray:
 
 def solutions(system: LTISystem) -> Solutions:
     """What the system computes once. Every use comes through here, so a wrong mode of the processor is noted."""
-    if fault := processor_fault():
+    fault = processor_fault()
+    if fault:
         system._solutions.spoiled = fault
     return system._solutions
 
@@ -252,38 +275,12 @@ def require_system(name: str, value: Any) -> LTISystem:
     return value
 
 
-def _input_matrix(B: Any, backend: Backend, order: int) -> Array | None:
-    if B is None or tuple((B := checks.real_array("B", B)).shape) in ((0,), (0, 0), (order, 0)):
-        return None
-    return checks.columns("B", B, backend, order, copy=True)
-
-
-def _output_matrix(C: Any, backend: Backend, order: int, name: str = "C") -> Array:
-    if C is None:
-        raise InputError("C is None, but the error is measured in the output y = C x; pass C")
-    C = checks.dense(name, C, backend, copy=True)
-    shape = tuple(C.shape)
-    if len(shape) not in (1, 2) or shape[-1] != order or 0 in shape:
-        hint = f"; pass {name}.T" if len(shape) == 2 and shape[0] == order else ""
-        raise InputError(f"{name} has shape {shape}, but the model has {order} states and expects (p, {order}){hint}")
-    return C[None, :] if C.ndim == 1 else C
-
-
-def _feedthrough(D: Any, backend: Backend, shape: tuple[int, int]) -> Array | None:
-    if D is None:
-        return None
-    D = checks.dense("D", D, backend, copy=True)
-    found, xp = tuple(D.shape), backend.xp
-    if found == shape or (D.ndim < 2 and 1 in shape and np.prod(found) == np.prod(shape)):
-        return xp.reshape(D, shape) if shape[1] else None
-    if (found in ((), (1, 1)) or 0 in found or not shape[1]) and not bool(xp.any(D != 0)):
-        return None  # MATLAB's D = 0 or D = []
-    raise InputError(f"D has shape {found}, but {shape[0]} outputs and {shape[1]} inputs make it {shape}")
-
-
 def with_output_units(system: LTISystem, units: np.ndarray) -> LTISystem:
     """With each output times its unit. Powers of two make that exact."""
-    backend, scaled = system._backend, object.__new__(LTISystem)
-    C, D = (None if M is None else M * backend.asarray(units[:, None]) for M in (system._C, system._D))
+    backend = system._backend
+    factors = backend.asarray(units[:, None])
+    C = system._C * factors
+    D = None if system._D is None else system._D * factors
+    scaled = object.__new__(LTISystem)
     scaled._build((system._A, system._B, C, D, system._E), backend, system._solver, system._dt)
     return scaled

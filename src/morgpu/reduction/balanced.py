@@ -7,8 +7,10 @@ from ..backend.linalg import inv
 from ..errors import InputError
 from ..models import LTISystem
 from ..models.balancing import Balancing
+from ..models.bases import dual_rows
 from ..models.dynamics import Dynamics
-from ..models.reduced import Projection, dual_rows, on_host
+from ..models.projection import Projection
+from ..models.reduced import on_host
 from ..proving.a_priori import reduced_rounding, truncation_errors
 
 
@@ -26,6 +28,7 @@ def alpha(dynamics: Dynamics, balancing: Balancing, order: int, poles: np.ndarra
 
 
 def choose_order(dynamics: Dynamics, balancing: Balancing, order: int | None, tol: float | None, what: str) -> int:
+    """`order` if the rank allows it, or without one the least whose error bound is at most `tol`."""
     rank = min(balancing.rank, dynamics.structure.order)
     if rank == 0:
         raise InputError(f"nothing of {what} reaches the output, so its numerical rank is 0 and no order fits")
@@ -46,13 +49,18 @@ def balanced_bases(balancing: Balancing, order: int) -> tuple[Array, Array]:
     """V and Wᵀ, with WᵀV = I, of the leading `order` balanced states of the realisation."""
     left, right = balancing.hankel.leading(order)
     scale = backend_of(left).asarray(balancing.sigma[:order] ** -0.5)
-    V, Wt = balancing.reachable @ (right * scale), (left * scale).T
-    return V, dual_rows(Wt if balancing.observable is None else Wt @ balancing.observable, V)
+    V = balancing.reachable @ (right * scale)
+    Wt = (left * scale).T
+    if balancing.observable is not None:
+        Wt = Wt @ balancing.observable
+    return V, dual_rows(Wt, V)
 
 
 def truncation(dynamics: Dynamics, balancing: Balancing, order: int) -> Projection:
-    realisation, (V, Wt) = dynamics.realisation, balanced_bases(balancing, order)
-    return Projection(Wt @ realisation.times(V), realisation.C @ V, realisation.leave(Wt))
+    """The projection on the leading `order` balanced states."""
+    realisation = dynamics.realisation
+    V, Wt = balanced_bases(balancing, order)
+    return Projection(A=Wt @ realisation.times(V), C=realisation.C @ V, rows=realisation.leave(Wt))
 
 
 def singular_perturbation(dynamics: Dynamics, balancing: Balancing, order: int) -> tuple[LTISystem, Array]:
@@ -61,11 +69,18 @@ def singular_perturbation(dynamics: Dynamics, balancing: Balancing, order: int) 
     It is the truncation of the reciprocal system G(1/s), so the truncated states are never needed
     and the DC gain is the full model's own.
     """
-    realisation, (V, Wt) = dynamics.realisation, balanced_bases(balancing, order)
     assert dynamics.B is not None
-    solved, resting = realisation.solve(V), Wt @ realisation.solve(realisation.enter(dynamics.B))
+    realisation = dynamics.realisation
+    V, Wt = balanced_bases(balancing, order)
+    solved = realisation.solve(V)
+    reciprocal_B = Wt @ realisation.solve(realisation.enter(dynamics.B))
     A = inv(Wt @ solved, "the truncated reciprocal model")
+    B = A @ reciprocal_B
     C = realisation.C @ solved @ A
-    feedthrough = to_host(C @ resting) - to_host(dynamics.C @ dynamics.structure.resolve(0j, dynamics.B, None)[0])
-    system = on_host(A, A @ resting, C, feedthrough if dynamics.D is None else to_host(dynamics.D) + feedthrough)
-    return system, dynamics.pulled(realisation.leave(Wt))
+
+    # The DC gain is D − C A⁻¹B, so the reduced D makes up for the difference in C A⁻¹B.
+    full_at_rest, _ = dynamics.structure.resolve(0j, dynamics.B, None)
+    D = to_host(C @ reciprocal_B) - to_host(dynamics.C @ full_at_rest)
+    if dynamics.D is not None:
+        D = to_host(dynamics.D) + D
+    return on_host(A, B, C, D), dynamics.pulled(realisation.leave(Wt))

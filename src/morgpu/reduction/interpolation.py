@@ -19,14 +19,24 @@ from ..backend.threads import run_all, single_threaded
 from ..equations.sylvester import solve_triangular_sylvester
 from ..errors import ConvergenceWarning, SingularError, warn
 from ..models.balancing import Balancing
+from ..models.bases import dual_rows
 from ..models.dynamics import Dynamics
-from ..models.reduced import Projection, dual_rows, project
+from ..models.projection import Projection, project
 from .balanced import balanced_bases
 
-MAX_STEPS = 400
-MAX_FULL_STEPS = 30
+MAX_STEPS = 400  # on the intermediate model, where they are cheap
+MAX_FULL_STEPS = 30  # on the full model, where each solves with every pole
 _TOLERANCE = 1e-6  # on the move of each pole, relative to its real part
-_LONGEST_CYCLE = 12
+_INTERMEDIATE_TOLERANCE = _TOLERANCE / 10  # tighter, to leave little for the dear steps
+_LEAST_REAL_PART = 1e-300  # keeps a pole on the imaginary axis from dividing by zero
+_LONGEST_CYCLE = 12  # older iterates that are kept to compare with
+_CYCLE_CLOSENESS = 1e-4  # a return this close to an older iterate, relative to the last move, counts as a cycle
+# The size of the intermediate model. A larger one makes its own steps dearer, and leaves fewer for the full model.
+_NEGLIGIBLE = 1e-8  # a Hankel singular value, relative to the first that the target order leaves out
+_ABOVE_NOISE = 100  # times their rounding; the states of smaller values are poorly determined
+_MOST_PER_STATE = 4  # states for each of the target order
+_MOST_EXTRA = 100  # and states beyond those
+_SHRINK_PARTS = 8  # an unstable one loses one of these parts of its states above the target order
 
 
 @dataclass(frozen=True)
@@ -45,12 +55,15 @@ class Iterate:
 
 
 def _iterate(projection: Projection, B: Array) -> Iterate:
-    A, Wt = to_host(projection.A), projection.rows
-    return Iterate(Wt, A, to_host(Wt @ B), to_host(projection.C), np.linalg.eigvals(A))
+    A = to_host(projection.A)
+    Wt = projection.rows
+    return Iterate(Wt=Wt, A=A, B=to_host(Wt @ B), C=to_host(projection.C), poles=np.linalg.eigvals(A))
 
 
 def _distance(a: Iterate, b: Iterate) -> float:
-    gaps = np.abs(a.poles[:, None] - b.poles) / np.maximum(np.abs(a.poles.real), 1e-300)[:, None]
+    """How far a pole of either is at most from the nearest of the other, relative to the real parts in `a`."""
+    real_parts = np.maximum(np.abs(a.poles.real), _LEAST_REAL_PART)
+    gaps = np.abs(a.poles[:, None] - b.poles) / real_parts[:, None]
     return float(max(gaps.min(axis=0).max(), gaps.min(axis=1).max()))
 
 
@@ -65,13 +78,18 @@ def _fixed_point(
         except (SingularError, np.linalg.LinAlgError):
             return history[-1], count, "broke down"
         keep(new)
-        change, *earlier = (_distance(new, old) for old in reversed(history))
+        distances = [_distance(new, old) for old in reversed(history)]
+        change = distances[0]
+        earlier = distances[1:]  # to the iterates two steps back, three steps back, and so on
         if change < tolerance:
-            return new, count, None if new.is_stable else "reached an unstable model"
-        if earlier and min(earlier) < 1e-4 * change:
-            return new, count, f"cycles with period {2 + int(np.argmin(earlier))}"
+            failure = None if new.is_stable else "reached an unstable model"
+            return new, count, failure
+        if earlier and min(earlier) < _CYCLE_CLOSENESS * change:
+            period = 2 + int(np.argmin(earlier))
+            return new, count, f"cycles with period {period}"
         # Only the poles of older iterates matter, and their bases may be large.
-        history = [*(replace(h, Wt=np.empty(0)) for h in history[-_LONGEST_CYCLE:]), new]
+        history = [replace(old, Wt=np.empty(0)) for old in history[-_LONGEST_CYCLE:]]
+        history.append(new)
     return history[-1], limit, f"did not converge (its poles still move by {change:.0e})"
 
 
@@ -79,25 +97,34 @@ class _Intermediate:
     """The balanced model on which most steps run, in its Schur basis."""
 
     def __init__(self, balanced: Iterate, sigma: np.ndarray, one_sided: bool) -> None:
-        self.model, self._sigma, self._one_sided = balanced, sigma, one_sided
+        self.model = balanced
+        self._sigma = sigma
+        self._one_sided = one_sided
         self._T, self._U = scipy.linalg.schur(balanced.A)
 
     def project(self, V: np.ndarray, Wt: np.ndarray) -> Iterate:
-        return _iterate(Projection(Wt @ self.model.A @ V, self.model.C @ V, Wt), self.model.B)
+        projection = Projection(A=Wt @ self.model.A @ V, C=self.model.C @ V, rows=Wt)
+        return _iterate(projection, self.model.B)
 
     def _solutions(self, rom: Iterate) -> tuple[np.ndarray, np.ndarray]:
+        """V and W of the two Sylvester equations. ISRK has no second one, and gets V twice."""
         S, Q = scipy.linalg.schur(rom.A.T)
         S[np.diag_indices_from(S)] = -np.abs(np.diagonal(S))  # mirror unstable poles
-        U, B, C = self._U, self.model.B, self.model.C
-        V = U @ solve_triangular_sylvester(self._T, S, -(U.T @ B) @ (rom.B.T @ Q)) @ Q.T
+        U = self._U
+        inputs = -(U.T @ self.model.B) @ (rom.B.T @ Q)
+        V = U @ solve_triangular_sylvester(self._T, S, inputs) @ Q.T
         if self._one_sided:
             return V, V
-        return V, U @ solve_triangular_sylvester(self._T, S, -(C @ U).T @ (rom.C @ Q), transposed=True) @ Q.T
+        outputs = -(self.model.C @ U).T @ (rom.C @ Q)
+        W = U @ solve_triangular_sylvester(self._T, S, outputs, transposed=True) @ Q.T
+        return V, W
 
     def step(self, rom: Iterate) -> Iterate:
-        V, W = (np.linalg.qr(M)[0] for M in self._solutions(rom))
+        V, W = self._solutions(rom)
+        V = np.linalg.qr(V).Q
         if self._one_sided:
-            W = np.linalg.qr(self._sigma[:, None] * V)[0]
+            W = self._sigma[:, None] * V  # the Gramians of a balanced model are diag(σ)
+        W = np.linalg.qr(W).Q
         return self.project(V, dual_rows(W.T, V))
 
     def cost(self, rom: Iterate) -> float:
@@ -105,35 +132,49 @@ class _Intermediate:
         if not rom.is_stable:
             return np.inf
         P = scipy.linalg.solve_sylvester(rom.A, rom.A.T, -rom.B @ rom.B.T)
-        return float(np.sum((rom.C @ P - 2 * self.model.C @ self._solutions(rom)[0]) * rom.C))
+        V, _ = self._solutions(rom)
+        return float(np.sum((rom.C @ P - 2 * self.model.C @ V) * rom.C))
 
 
 def _full_step(dynamics: Dynamics, B: Array, observable: Array | None, rom: Iterate) -> Iterate:
     """One step on the full model. In the eigenbasis of Â each pole has its own solve, so they run side by side."""
-    backend, structure = dynamics.backend, dynamics.structure
+    backend = dynamics.backend
     xp = backend.xp
     poles, X = np.linalg.eig(rom.A)
-    Xi = np.linalg.inv(X)
-    upper = np.flatnonzero(poles.imag >= 0)
+    X_inverse = np.linalg.inv(X)
+    upper = np.flatnonzero(poles.imag >= 0)  # one pole of each conjugate pair
 
     def tangent(M: Array, direction: np.ndarray, pole: complex) -> Array:
-        real, imaginary = (M @ backend.asarray(part[:, None].copy()) for part in (direction.real, direction.imag))
-        return real + xp.astype(imaginary, xp.complex128) * 1j if pole.imag else real
+        """M @ direction for a real M; real if the pole is."""
+        real = M @ backend.asarray(direction.real[:, None].copy())
+        if not pole.imag:
+            return real
+        imaginary = M @ backend.asarray(direction.imag[:, None].copy())
+        return real + xp.astype(imaginary, xp.complex128) * 1j
 
     def solve_pole(i: int) -> tuple[Array, Array]:
         pole = complex(poles[i])
-        left = tangent(dynamics.C.T, rom.C @ X[:, i], pole) if observable is None else None
-        return structure.resolve(complex(abs(pole.real), -pole.imag), tangent(B, Xi[i] @ rom.B, pole), left)
+        mirrored = complex(abs(pole.real), -pole.imag)
+        left = None
+        if observable is None:
+            left = tangent(dynamics.C.T, rom.C @ X[:, i], pole)
+        right = tangent(B, X_inverse[i] @ rom.B, pole)
+        return dynamics.structure.resolve(mirrored, right, left)
 
     def assemble(columns: list[Array], back: np.ndarray) -> Array:
-        back = back * np.where(poles[upper].imag > 0, 2.0, 1.0)[:, None]
+        """The real basis whose columns in the eigenbasis are these and their conjugates."""
+        multiplicities = np.where(poles[upper].imag > 0, 2.0, 1.0)
+        weighted = back * multiplicities[:, None]
         modal = xp.concat([xp.astype(column, xp.complex128) for column in columns], axis=1)
-        return xp.real(modal @ backend.asarray(back.astype(complex)))
+        return xp.real(modal @ backend.asarray(weighted.astype(complex)))
 
     solved = run_all([partial(solve_pole, int(i)) for i in upper], backend)
     V = assemble([v for v, _ in solved], X.T[upper])
     V = solve((rom.Wt @ V).T, V.T, "the new basis").T  # keep the coordinates of the last step
-    Wt = assemble([w for _, w in solved], Xi[upper]).T if observable is None else (observable @ V).T @ observable
+    if observable is None:
+        Wt = assemble([w for _, w in solved], X_inverse[upper]).T
+    else:
+        Wt = (observable @ V).T @ observable
     return _iterate(project(dynamics, V, Wt), B)
 
 
@@ -148,19 +189,23 @@ def interpolate(
     balanced = _stable_balanced_model(dynamics, B, balancing, order)
     size = len(balanced.A)
     small = _Intermediate(balanced, balancing.sigma[:size], one_sided)
-    seen = [small.project(np.eye(size, order), np.eye(order, size))]
+    start = small.project(np.eye(size, order), np.eye(order, size))  # balanced truncation
+    seen = [start]
 
     def lifted(rom: Iterate) -> Iterate:
-        return replace(rom, Wt=dynamics.realisation.leave(backend_of(balanced.Wt).asarray(rom.Wt) @ balanced.Wt))
+        """An iterate of the intermediate model, with rows that act on the states of the full one."""
+        Wt = backend_of(balanced.Wt).asarray(rom.Wt) @ balanced.Wt
+        return replace(rom, Wt=dynamics.realisation.leave(Wt))
 
     with stage(method.upper()) as report:
         with single_threaded():
-            rom, steps, failure = _fixed_point(small.step, seen[0], MAX_STEPS, _TOLERANCE / 10, seen.append)
+            rom, steps, failure = _fixed_point(small.step, start, MAX_STEPS, _INTERMEDIATE_TOLERANCE, seen.append)
         report(0.5)
         if failure is None:
-            step = partial(_full_step, dynamics, B, dynamics.observability if one_sided else None)
-            rom, more, failure = _fixed_point(step, lifted(rom), MAX_FULL_STEPS, _TOLERANCE, lambda _: None)
-            steps += more
+            observable = dynamics.observability if one_sided else None
+            step = partial(_full_step, dynamics, B, observable)
+            rom, full_steps, failure = _fixed_point(step, lifted(rom), MAX_FULL_STEPS, _TOLERANCE, lambda _: None)
+            steps += full_steps
     if failure is not None:
         warn(
             f"{method.upper()} {failure} after {steps} steps; the stable iterate with the least H2 error "
@@ -169,17 +214,27 @@ def interpolate(
         )
         with single_threaded():
             rom = lifted(min(seen, key=small.cost))
-    return Projection(rom.A, rom.C, rom.Wt), steps, failure is None
+    return Projection(A=rom.A, C=rom.C, rows=rom.Wt), steps, failure is None
 
 
 def _stable_balanced_model(dynamics: Dynamics, B: Array, balancing: Balancing, order: int) -> Iterate:
     """The balanced model that leaves out only what is negligible beside the target order's error."""
-    realisation, sigma = dynamics.realisation, balancing.sigma[: balancing.rank]
-    floor = max(1e-8 * sigma[min(order, len(sigma) - 1)], 100 * balancing.noise)
-    size, entered = max(order, min(int((sigma > floor).sum()), 4 * order + 100)), realisation.enter(B)
+    realisation = dynamics.realisation
+    entered = realisation.enter(B)
+    size = _intermediate_size(balancing, order)
     while True:
         V, Wt = balanced_bases(balancing, size)
-        model = _iterate(Projection(Wt @ realisation.times(V), realisation.C @ V, Wt), entered)
+        projection = Projection(A=Wt @ realisation.times(V), C=realisation.C @ V, rows=Wt)
+        model = _iterate(projection, entered)
         if model.is_stable or size == order:
             return model
-        size -= max(1, (size - order) // 8)
+        size -= max(1, (size - order) // _SHRINK_PARTS)
+
+
+def _intermediate_size(balancing: Balancing, order: int) -> int:
+    sigma = balancing.sigma[: balancing.rank]
+    first_left_out = sigma[min(order, len(sigma) - 1)]
+    floor = max(_NEGLIGIBLE * first_left_out, _ABOVE_NOISE * balancing.noise)
+    significant = int(np.count_nonzero(sigma > floor))
+    affordable = _MOST_PER_STATE * order + _MOST_EXTRA
+    return max(order, min(significant, affordable))

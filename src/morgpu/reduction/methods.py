@@ -17,7 +17,8 @@ from .balanced import alpha, choose_order, singular_perturbation, truncation
 from .interpolation import interpolate
 
 METHODS = ("bt", "spa", "bt-aug", "irka", "isrk", "bt-bt", "bt-irka", "bt-isrk")
-_SPLIT = {"bt-bt": "bt", "bt-irka": "irka", "bt-isrk": "isrk"}
+_SPLIT = {"bt-bt": "bt", "bt-irka": "irka", "bt-isrk": "isrk"}  # and the method of the free part
+_OPTIMISED = ("irka", "isrk")  # these have no a-priori figure
 
 log = logging.getLogger("morgpu")
 
@@ -52,30 +53,35 @@ def reduce(
     evenly. `tol` takes, for each part, the least order n with 2 Σ_{i>n} σᵢ ≤ tol.
     With a `horizon` the model is made for [0, horizon], and neither it nor `fom` need be stable.
     """
-    place, fom = home(require_system("fom", fom)), for_solving(fom)
+    place = home(require_system("fom", fom))
+    fom = for_solving(fom)
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if (order is None) == (tol is None):
         raise InputError("give exactly one of order and tol")
-    tol = None if tol is None else checks.number("tol", tol, positive=True)
-    forced_order, free_order = (None, None) if order is None else _orders(order, method, fom.inputs > 0)
-    X0, horizon = _training_states(fom, method, initial_states), checks.horizon(horizon)
+    if tol is not None:
+        tol = checks.number("tol", tol, positive=True)
+    forced_order, free_order = _orders(order, method, has_input=fom.inputs > 0)
+    X0 = _training_states(fom, method, initial_states)
+    horizon = checks.horizon(horizon)
+
     with solutions(fom).stable(horizon).realised() as dynamics:
         growth = dynamics.base.growth(horizon)
-        tol = tol and tol / growth
+        damped_tol = None if tol is None else tol / growth
         report_improper(dynamics)
-        source = dynamics.inputs if X0 is None else dynamics.source(X0)
-        assert source is not None
+        source = _source(dynamics, X0)
         if method not in _SPLIT:
-            free = reduce_part(dynamics, source, X0 is not None, method, free_order, tol)
+            with_inputs = X0 is not None
+            free = reduce_part(dynamics, source, with_inputs, method, free_order, damped_tol)
             forced = free if fom.inputs else None
-        elif dynamics.inputs is None:
-            free, forced = reduce_part(dynamics, source, False, _SPLIT[method], free_order, tol), None
         else:
-            dynamics.prepare(dynamics.inputs, source)
-            forced = reduce_part(dynamics, dynamics.inputs, False, "bt", forced_order, tol)
-            free = reduce_part(dynamics, source, False, _SPLIT[method], free_order, tol)
-    return with_provenance(assemble(method, free, forced, dynamics, growth), X0, fingerprint(fom)).to(place)
+            forced = None
+            if dynamics.inputs is not None:
+                dynamics.prepare(dynamics.inputs, source)
+                forced = reduce_part(dynamics, dynamics.inputs, False, "bt", forced_order, damped_tol)
+            free = reduce_part(dynamics, source, False, _SPLIT[method], free_order, damped_tol)
+    rom = assemble(method, free, forced, dynamics, growth)
+    return with_provenance(rom, X0, fingerprint(fom)).to(place)
 
 
 @on_own_device
@@ -84,15 +90,23 @@ def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Arr
 
     Those beyond the numerical rank of the Gramians are left out.
     """
-    place, fom = home(require_system("fom", fom)), for_solving(fom)
+    place = home(require_system("fom", fom))
+    fom = for_solving(fom)
     if initial_states is None and not fom.inputs:
         raise InputError("the system has no input B, so it has no Hankel singular values; pass initial_states")
     X0 = _training_states(fom, "irka", initial_states)
 
     with solutions(fom).stable().realised() as dynamics:
-        source = dynamics.inputs if X0 is None else dynamics.source(X0)
-        assert source is not None
-        return place.asarray(dynamics.hankel_singular_values(dynamics.balancing(source, with_inputs=X0 is not None)))
+        balancing = dynamics.balancing(_source(dynamics, X0), with_inputs=X0 is not None)
+        return place.asarray(dynamics.hankel_singular_values(balancing))
+
+
+def _source(dynamics: Dynamics, X0: Array | None) -> Source:
+    """The training states, or without any the inputs."""
+    if X0 is not None:
+        return dynamics.source(X0)
+    assert dynamics.inputs is not None
+    return dynamics.inputs
 
 
 def reduce_part(
@@ -103,15 +117,23 @@ def reduce_part(
     order: int | None,
     tol: float | None,
 ) -> Part:
+    """A model of (A, source, C), or `with_inputs` of (A, [B source], C). It must come out stable."""
     balancing = dynamics.balancing(source, with_inputs=with_inputs)
-    augmented = with_inputs and dynamics.B is not None
-    what = "(A, B, C)" if source is dynamics.inputs else "(A, [B X0], C)" if augmented else "(A, X0, C)"
+    is_augmented = with_inputs and dynamics.B is not None
+    if source is dynamics.inputs:
+        what = "(A, B, C)"
+    elif is_augmented:
+        what = "(A, [B X0], C)"
+    else:
+        what = "(A, X0, C)"
     order = choose_order(dynamics, balancing, order, tol, what)
     sigma = dynamics.hankel_singular_values(balancing)
-    info = ReductionInfo(method, sigma, alpha_is_bound=dynamics.realisation.is_proved and not dynamics.form.assumption)
-    is_optimised = method in ("irka", "isrk")
-    if is_optimised:
-        B = dynamics.backend.xp.concat([dynamics.B, source.matrix], axis=1) if augmented else source.matrix
+    is_bound = dynamics.realisation.is_proved and not dynamics.form.assumption
+    info = ReductionInfo(method, sigma, alpha_is_bound=is_bound)
+    if method in _OPTIMISED:
+        B = source.matrix
+        if is_augmented:
+            B = dynamics.backend.xp.concat([dynamics.B, source.matrix], axis=1)
         projection, iterations, converged = interpolate(dynamics, B, balancing, order, method)
         system, state_map = projection.system(dynamics)
         info = replace(info, iterations=iterations, converged=converged)
@@ -120,7 +142,8 @@ def reduce_part(
     else:
         system, state_map = truncation(dynamics, balancing, order).system(dynamics)
     poles = require_stable(system.A, f"the reduced model of order {order}")
-    return Part(system, state_map, None if is_optimised else alpha(dynamics, balancing, order, poles), info)
+    figure = None if method in _OPTIMISED else alpha(dynamics, balancing, order, poles)
+    return Part(system=system, state_map=state_map, alpha=figure, info=info)
 
 
 def report_improper(dynamics: Dynamics) -> None:
@@ -132,19 +155,29 @@ def assemble(method: str, free: Part, forced: Part | None, dynamics: Dynamics, g
     """The model in the user's time. `growth` is what undoing the damping may multiply an error by."""
     info = replace(free.info, method=method)
     if forced is None:  # with no input there is no forced error
-        bound = None if method in ("irka", "isrk") else 0.0
+        bound = None if method in _OPTIMISED else 0.0
         info = replace(info, alpha_is_bound=True)
     else:
-        bound = None if forced.alpha is None or dynamics.form.is_proper is False else forced.alpha * growth
+        bound = None
+        if forced.alpha is not None and dynamics.form.is_proper is not False:
+            bound = forced.alpha * growth
         info = replace(info, alpha_is_bound=forced.info.alpha_is_bound)
         if forced is not free:
             info = replace(info, forced_hankel_singular_values=forced.info.hankel_singular_values)
-    system = restored(free.system, dynamics.base).to(dynamics.backend)
-    driven = None if forced is None else system if forced is free else restored(forced.system, dynamics.base)
-    return ReducedModel(system, driven, free.state_map, bound, info=info)
+    free_system = restored(free.system, dynamics.base).to(dynamics.backend)
+    if forced is None:
+        forced_system = None
+    elif forced is free:
+        forced_system = free_system
+    else:
+        forced_system = restored(forced.system, dynamics.base)
+    return ReducedModel(free_system, forced_system, free.state_map, bound, info=info)
 
 
-def _orders(order: Any, method: str, has_input: bool) -> tuple[int | None, int]:
+def _orders(order: Any, method: str, has_input: bool) -> tuple[int | None, int | None]:
+    """The orders of the forced and the free part. With one model, the free part takes it all."""
+    if order is None:
+        return None, None
     if not isinstance(order, tuple | list):
         total = checks.count("order", order)
         if method not in _SPLIT or not has_input:
@@ -157,11 +190,16 @@ def _orders(order: Any, method: str, has_input: bool) -> tuple[int | None, int]:
     free = checks.count("the free order", order[1])
     if has_input:
         return checks.count("the forced order", order[0]), free
-    return None, free + (order[0] and checks.count("the forced order", order[0]))
+    if not order[0]:
+        return None, free
+    return None, free + checks.count("the forced order", order[0])
 
 
 def _training_states(fom: LTISystem, method: str, states: Any) -> Array | None:
-    X0 = None if states is None else checks.columns("initial states", states, home(fom), fom.order, copy=True)
+    """The checked states, or None where the method goes without."""
+    X0 = None
+    if states is not None:
+        X0 = checks.columns("initial states", states, home(fom), fom.order, copy=True)
     if method in ("bt", "spa"):
         if not fom.inputs:
             raise InputError(f'{method!r} reduces (A, B, C), but the system has no B; use "bt-aug" with initial_states')
@@ -170,6 +208,6 @@ def _training_states(fom: LTISystem, method: str, states: Any) -> Array | None:
         return None
     if X0 is not None and X0.shape[1]:
         return X0
-    if method in ("irka", "isrk") and fom.inputs:
+    if method in _OPTIMISED and fom.inputs:
         return None
     raise InputError(f"{method!r} needs training states: pass initial_states (--train), one state a column")
