@@ -51,7 +51,8 @@ def test_without_cupy_the_error_gives_the_install_command(monkeypatch):
 
 
 def test_two_devices_are_refused():
-    strict, torch = need("array_api_strict"), need("torch")
+    strict = need("array_api_strict")
+    torch = need("torch")
     with pytest.raises(InputError, match="two places"):
         LTISystem(-torch.eye(2), None, strict.ones(2))
 
@@ -60,14 +61,16 @@ def test_tensors_in_an_autograd_graph(rng):
     torch = need("torch")
     fom = LTISystem(*(torch.tensor(M, requires_grad=True, dtype=torch.float32) for M in matrices(rng)))
     result = Certifier(fom, morgpu.reduce(fom, "bt", order=3)).evaluate(torch.ones(12, 2, requires_grad=True))
-    assert result.delta.dtype == torch.float64 and not result.delta.requires_grad
+    assert result.delta.dtype == torch.float64
+    assert not result.delta.requires_grad
 
 
 def test_a_certifier_on_torch_computes_there(small_certifier, small_example, monkeypatch):
     from morgpu.certification.online import products
 
     need("torch")
-    expected = small_certifier.evaluate(X := small_example.samples(3)).delta
+    X = small_example.samples(3)
+    expected = small_certifier.evaluate(X).delta
     monkeypatch.delattr(products, "_tiled")
     np.testing.assert_allclose(small_certifier.to("torch").evaluate(X).delta, expected, rtol=1e-6)
 
@@ -90,10 +93,18 @@ def test_the_sparse_solver_is_logged(backend, caplog):
 def crossings(monkeypatch):
     """A strict device, and the sizes of all that leaves it: each of these would wait for a GPU."""
     strict = need("array_api_strict")
-    array, sizes = type(strict.zeros(0)), []
+    array = type(strict.zeros(0))
+    sizes = []
+
+    def recording(method):
+        def recorded(x, *args, **options):
+            sizes.append(x.size)
+            return method(x, *args, **options)
+
+        return recorded
+
     for name in ("__float__", "__bool__", "__int__", "__index__", "to_device"):
-        original = getattr(array, name)
-        monkeypatch.setattr(array, name, lambda x, *a, _f=original, **k: sizes.append(x.size) or _f(x, *a, **k))
+        monkeypatch.setattr(array, name, recording(getattr(array, name)))
     return backend_of(strict.zeros(0, device=strict.Device("device1"))), sizes
 
 
@@ -104,18 +115,22 @@ def test_synchronisations_for_each_iteration(crossings, rng):
     for A in (stable(rng, 40), np.diag(-np.geomspace(1, 1e9, 40))):
         sizes.clear()
         sign = SignIteration(backend.asarray(A), "A")
-        assert len(sizes) <= len(sign.steps) + 2 and max(sizes) <= 2
+        assert len(sizes) <= len(sign.steps) + 2
+        assert max(sizes) <= 2
         sizes.clear()
         sign.factor(backend.random(40, 2))
-        assert len(sizes) <= len(sign.steps) + 2 and max(sizes) == 1
+        assert len(sizes) <= len(sign.steps) + 2
+        assert max(sizes) == 1
     sizes.clear()
     morgpu.solve_sylvester(*map(backend.asarray, (stable(rng, 40), stable(rng, 30), np.ones((40, 30)))))
-    assert len(sizes) <= 30 and max(sizes) <= 4
+    assert len(sizes) <= 30
+    assert max(sizes) <= 4
 
 
 def test_nothing_of_full_size_leaves_the_device(crossings, rng):
     backend, sizes = crossings
-    fom, X = LTISystem(*matrices(rng, 400)).to(backend), backend.random(400, 40)
+    fom = LTISystem(*matrices(rng, 400)).to(backend)
+    X = backend.random(400, 40)
     for method in ("bt-aug", "spa"):
         rom = morgpu.reduce(fom, method, order=5, initial_states=X[:, :2])
         Certifier(fom, rom).evaluate(X)
@@ -127,6 +142,8 @@ def test_synchronisations_for_each_chunk(crossings, small_certifier, small_examp
     backend, sizes = crossings
     X = backend.asarray(np.tile(small_example.training_states, 20)[:, :320])
     monkeypatch.setattr(chunks, "_device_width", lambda *_: 32)
+    small_certifier.evaluate(X[:, :1])  # the first use of a device tries its arithmetic
+    sizes.clear()
     small_certifier.evaluate(X, tol=1e-7)
     assert Counter(sizes) == {32: 10, 1: 1}  # and one flag for the whole call: whether any interval is too wide
 
@@ -135,20 +152,25 @@ def test_synchronisations_for_each_chunk(crossings, small_certifier, small_examp
 def test_chunks_halve_when_memory_runs_out(backend, rng, monkeypatch, caplog):
     from morgpu.certification.online import engine
 
-    fom, X = LTISystem(*matrices(rng)), rng.standard_normal((12, 100))
-    certifier, evaluate, room = Certifier(fom, morgpu.reduce(fom, "bt", order=3)), engine.evaluate_chunk, [60, 9]
+    fom = LTISystem(*matrices(rng))
+    X = rng.standard_normal((12, 100))
+    certifier = Certifier(fom, morgpu.reduce(fom, "bt", order=3))
     expected = certifier.evaluate(X).upper
+    evaluate = engine.evaluate_chunk
+    room = {"first": 60, "later": 9}  # samples in a chunk
+    out_of_memory = sys.modules["torch"].OutOfMemoryError if backend.name == "torch" else MemoryError
 
     def cramped(enclosure, chunk, blocked):
-        if chunk.X.shape[1] > room[chunk.first > 0]:
-            raise (sys.modules["torch"].OutOfMemoryError if backend.name == "torch" else MemoryError)("full")
+        limit = room["first"] if chunk.first == 0 else room["later"]
+        if chunk.X.shape[1] > limit:
+            raise out_of_memory("full")
         return evaluate(enclosure, chunk, blocked)
 
     monkeypatch.setattr(engine, "evaluate_chunk", cramped)
     with caplog.at_level(logging.INFO, "morgpu"):
         np.testing.assert_allclose(to_host(certifier.evaluate(backend.asarray(X)).upper), expected, rtol=1e-12)
     assert re.findall(r"chunks of (\d+)", caplog.text) == ["50", "25", "12", "6"]
-    room[0] = 0
+    room["first"] = 0
     with pytest.raises(TooLargeError, match="even one sample"):
         certifier.evaluate(backend.asarray(X))
 
@@ -165,17 +187,20 @@ def test_streaming_is_right_however_the_streams_interleave(
     monkeypatch.setitem(sys.modules, "cupyx", cupyx)
     device = Backend(SimpleNamespace(__name__="cupy"), SimpleNamespace(mem_info=(40_000, 80_000)))
     X = np.asarray(np.arange(700, dtype=np.float32).reshape(7, 100), order=layout)
-    seen, widths = np.zeros(X.shape), set()
+    seen = np.zeros(X.shape)
+    widths = set()
 
     def work(chunk, columns):
         log.append("work")
         widths.add(chunk.shape[1])
-        assert chunk.dtype == np.float32 and chunk.flags[f"{layout}_CONTIGUOUS"]
+        assert chunk.dtype == np.float32
+        assert chunk.flags[f"{layout}_CONTIGUOUS"]
         compute.put(lambda: np.copyto(seen[:, columns], chunk))
 
     chunks.for_each_chunk(X, work, device, 2, "test")
     compute.synchronize()
-    assert np.array_equal(seen, X) and max(widths) == width
+    assert np.array_equal(seen, X)
+    assert max(widths) == width
     assert log[:5] == ["copy", "copy", "work", "copy", "work"]  # the next copy is queued before each chunk's work
 
 
@@ -197,14 +222,14 @@ def gpu_calls():
             node.func: [k.arg for k in node.keywords if k.arg] for node in ast.walk(tree) if isinstance(node, ast.Call)
         }
         for node in ast.walk(tree):
-            if isinstance(node, ast.Attribute) and re.fullmatch(
-                r"(cupy|cupyx|nvmath)(\.\w+)+", name := ast.unparse(node)
-            ):
+            if not isinstance(node, ast.Attribute):
+                continue
+            name = ast.unparse(node)
+            in_namespace = re.fullmatch(r"(?:.*\.)?xp((\.\w+)+)", name)
+            if re.fullmatch(r"(cupy|cupyx|nvmath)(\.\w+)+", name):
                 yield name, keywords.get(node, [])
-            elif isinstance(node, ast.Attribute) and (
-                match := re.fullmatch(r"(?:.*\.)?xp((\.\w+)+)", ast.unparse(node))
-            ):
-                yield f"array_api_compat.cupy{match[1]}", keywords.get(node, [])
+            elif in_namespace:
+                yield f"array_api_compat.cupy{in_namespace[1]}", keywords.get(node, [])
 
 
 def accepts(function, keyword):
@@ -237,8 +262,9 @@ def test_every_cupy_and_cudss_name_exists():
         "nvmath.sparse.advanced.DirectSolver": "plan factorize solve free plan_config",
         "nvmath.sparse.advanced.DirectSolverFactorizationInfo": "info lu_nnz",
     }
-    assert [
-        (k, m) for k, names in members.items() for m in names.split() if not hasattr(pkgutil.resolve_name(k), m)
-    ] == []
-    assert accepts(cupy.ndarray.set, "stream") and accepts(cupy.ndarray.reshape, "order")
+    for owner, names in members.items():
+        for member in names.split():
+            assert hasattr(pkgutil.resolve_name(owner), member), (owner, member)
+    assert accepts(cupy.ndarray.set, "stream")
+    assert accepts(cupy.ndarray.reshape, "order")
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)

@@ -57,11 +57,13 @@ def on_device(system):
 
 def assert_within(counts, waits, launches):
     """A third of what the first design took, which are the figures given."""
-    assert 0 < counts["waits"] <= waits // 3 and 0 < counts["launches"] <= launches // 3, counts
+    assert 0 < counts["waits"] <= waits // 3, counts
+    assert 0 < counts["launches"] <= launches // 3, counts
 
 
 def test_waits_and_launches_of_each_stage(counted, example, cupy):
-    fom, X = on_device(example.system), cupy.asarray(example.samples(1000))
+    fom = on_device(example.system)
+    X = cupy.asarray(example.samples(1000))
     with counted() as counts:
         rom = morgpu.reduce(fom, "bt-aug", order=20, initial_states=example.training_states)
         assert_within(counts, 335, 4050)
@@ -96,12 +98,15 @@ def test_complex_shifts_are_factorised_once_and_solves_not_padded(counted):
     with counted() as counts:
         morgpu.reduce(fom, "bt", order=6)
     S = fom._solutions.dynamics.expansion.basis.S.mid
-    assert counts["factorisations"] <= 1 + len(np.unique(np.diag(S))) and counts["solved_columns"] < 3 * len(S) + 99
+    assert counts["factorisations"] <= 1 + len(np.unique(np.diag(S)))
+    assert counts["solved_columns"] < 3 * len(S) + 99
 
 
 def test_factors_beyond_the_budget_are_made_again(counted, example, rng):
-    A, backend = example.system.A, select("cupy")
-    solver, b = shifted_solver(A, sp.eye_array(3600, format="csr"), backend), rng.standard_normal((3600, 70))
+    A = example.system.A
+    backend = select("cupy")
+    solver = shifted_solver(A, sp.eye_array(3600, format="csr"), backend)
+    b = rng.standard_normal((3600, 70))
     solver.budget = 1.5 * solver.factor(1 + 0j).nbytes
     with counted() as counts:
         for shift in (1, 2, 1, 2):
@@ -112,7 +117,8 @@ def test_factors_beyond_the_budget_are_made_again(counted, example, rng):
 
 @pytest.mark.parametrize("method", ["factorize", "solve"])
 def test_the_host_takes_over_when_cudss_fails(counted, example, monkeypatch, caplog, method):
-    solver, calls = need("nvmath.sparse.advanced").DirectSolver, iter(range(30 if method == "solve" else 3))
+    solver = need("nvmath.sparse.advanced").DirectSolver
+    calls = iter(range(30 if method == "solve" else 3))
     working = getattr(solver, method)
 
     def failing(self):
@@ -121,10 +127,8 @@ def test_the_host_takes_over_when_cudss_fails(counted, example, monkeypatch, cap
         return working(self)
 
     monkeypatch.setattr(solver, method, failing)
-    found, expected = (
-        morgpu.hankel_singular_values(fom, initial_states=example.training_states)
-        for fom in (on_device(example.system), example.system)
-    )
+    found = morgpu.hankel_singular_values(on_device(example.system), initial_states=example.training_states)
+    expected = morgpu.hankel_singular_values(example.system, initial_states=example.training_states)
     np.testing.assert_allclose(to_host(found)[:10], expected[:10], rtol=1e-7)
     assert caplog.text.count("cuDSS failed") == 1
 
@@ -138,7 +142,8 @@ def test_a_stiff_structure_is_not_singular():
     fom, x0 = cantilever(200)
     fom = fom.to("cupy")
     result = Certifier(fom, morgpu.reduce(fom, "bt-aug", order=6, initial_states=x0)).evaluate(x0)
-    assert result.is_bound and result.delta == pytest.approx(1.6056e-6, rel=1e-3)
+    assert result.is_bound
+    assert result.delta == pytest.approx(1.6056e-6, rel=1e-3)
 
 
 def test_a_pole_at_zero_is_an_instability():
@@ -148,7 +153,9 @@ def test_a_pole_at_zero_is_an_instability():
 
 
 def test_two_threads_simulate_one_system(example):
-    fom, X, t = on_device(example.system), example.training_states, [0.01, 0.1]
+    fom = on_device(example.system)
+    X = example.training_states
+    t = [0.01, 0.1]
     with ThreadPoolExecutor(2) as pool:
         found = list(pool.map(lambda j: to_host(morgpu.simulate(fom, t, x0=X[:, j]).y), range(6)))
     np.testing.assert_allclose(
@@ -161,7 +168,8 @@ def test_two_threads_simulate_one_system(example):
 def test_the_launch_fills_a_device(monkeypatch, order, squares):
     monkeypatch.setattr(chunks, "available_memory", lambda _: 16 * 10**9)
     width = min(chunks._device_width(SimpleNamespace(shape=(order, 4096)), 400, select("cupy")), 4096)
-    assert width >= 128 and kernels.blocks(squares, width, kernels.slabs_for(squares, width, order)) >= 200
+    assert width >= 128
+    assert kernels.blocks(squares, width, kernels.slabs_for(squares, width, order)) >= 200
 
 
 @pytest.mark.parametrize("layout", "CF")
@@ -169,7 +177,8 @@ def test_samples_on_the_device_are_not_copied(counted, cupy, small_certifier, sm
     X = cupy.asarray(np.asarray(np.tile(small_example.training_states, 15)[:, :300], order=layout))
     with counted() as counts:
         small_certifier.evaluate(X)
-    assert counts["copied"] < X.nbytes / 10 and max(blocks for _, blocks in cupy.grids[-2:]) >= 19
+    assert counts["copied"] < X.nbytes / 10
+    assert max(blocks for _, blocks in cupy.grids[-2:]) >= 19
 
 
 @pytest.mark.parametrize("layout", "CF")
@@ -212,7 +221,9 @@ def test_scalings_and_inverses_hardly_wait(counted, cupy):
 
 def test_the_next_chunk_is_read_during_the_work(cupy):
     class Slow:
-        shape, dtype, reading = (3, 12), np.dtype(np.float32), threading.Event()
+        shape = (3, 12)
+        dtype = np.dtype(np.float32)
+        reading = threading.Event()
 
         def __getitem__(self, key):
             if key[1].start == 8:
@@ -222,7 +233,11 @@ def test_the_next_chunk_is_read_during_the_work(cupy):
             return np.ones((3, 4), np.float32)
 
     overlaps = []
-    chunks._on_device(Slow(), lambda X, _: overlaps.append((Slow.reading.wait(0.1), X.dtype)), 4, select("cupy"), float)
+
+    def work(X, columns):
+        overlaps.append((Slow.reading.wait(0.1), X.dtype))
+
+    chunks._on_device(Slow(), work, 4, select("cupy"), report=lambda share: None)
     assert overlaps[0] == (True, np.float32)
 
 
@@ -233,8 +248,9 @@ def test_a_failed_pinned_allocation_halves_the_chunks(monkeypatch, small_certifi
         return np.empty(size, dtype)
 
     monkeypatch.setattr(need("cupyx"), "empty_pinned", pinned)
+    X = small_example.samples(30)
     with caplog.at_level(logging.INFO, "morgpu"):
-        found = small_certifier.to("cupy").evaluate(X := small_example.samples(30))
+        found = small_certifier.to("cupy").evaluate(X)
     np.testing.assert_allclose(found.delta, small_certifier.evaluate(X).delta, rtol=1e-6)
     assert "chunks of 7 samples" in caplog.text
 
@@ -245,7 +261,9 @@ def test_rows_are_not_allocated_far_ahead(monkeypatch):
 
 
 def test_inputs_and_dask_chunks_on_the_device(cupy, rng):
-    fom, X, t = LTISystem(*matrices(rng, inputs=1)), rng.standard_normal((12, 8)), [0.5, 1]
+    fom = LTISystem(*matrices(rng, inputs=1))
+    X = rng.standard_normal((12, 8))
+    t = [0.5, 1]
     found = morgpu.simulate(fom.to("cupy"), t, u=lambda t: cupy.sin(t)).y
     np.testing.assert_allclose(to_host(found), morgpu.simulate(fom, t, u=np.sin).y, rtol=1e-9)
     lazy = need("dask.array").from_array(X, (12, 4)).map_blocks(cupy.asarray, meta=np.empty((0, 0)))
@@ -256,9 +274,11 @@ def test_a_model_on_another_device(cupy, rng, monkeypatch):
     monkeypatch.setattr("morgpu.models.system._SMALL_FOR_GPU", 0)
     if cupy.cuda.runtime.getDeviceCount() < 2:
         pytest.skip("there is one GPU")
-    host, X = LTISystem(*matrices(rng)), rng.standard_normal((12, 3))
+    host = LTISystem(*matrices(rng))
+    X = rng.standard_normal((12, 3))
     with cupy.cuda.Device(1):
-        fom, there = host.to("cupy"), cupy.asarray(X)
+        fom = host.to("cupy")
+        there = cupy.asarray(X)
     rom, certifier = morgpu.fit(fom, there, rtol=1e-2, input_norm=1e-3)
     result = certifier.restrict(there).evaluate(np.eye(3))
     np.testing.assert_allclose(result.delta, Certifier(host, rom).evaluate(X).delta, rtol=1e-6)
@@ -268,7 +288,8 @@ def test_a_model_on_another_device(cupy, rng, monkeypatch):
 def test_auto_takes_the_device_only_where_it_pays(counted, small_certifier, small_example, monkeypatch):
     assert backend_of(small_example.system.to("auto").C).is_numpy
     assert backend_of(morgpu.examples.mass_spring_damper().to("auto").C).name == "cupy"
-    certifier, X = small_certifier.to("auto"), small_example.samples(20)
+    certifier = small_certifier.to("auto")
+    X = small_example.samples(20)
     monkeypatch.setattr("morgpu.certification.online.engine.PAYS_SAMPLES", X.size)
     for count, is_used in ((19, False), (20, True)):
         with counted() as counts:

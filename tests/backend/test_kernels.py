@@ -41,7 +41,8 @@ def compare_enclose(place, rng, X, guides, allowance_rows, depth, weighted=False
     fields = [rows, guides, allowance_rows, rng.standard_normal((guides, guides)), 1e-3, 1e-9, weights]
     fields += [True, None, rng.uniform(0, 0.3, depth), 1e-4] if weighted else []
     with np.errstate(all="ignore"):
-        Y, squares = rows @ view(X), np.sum((view(X) * (weights[:, None] if weighted else 1)) ** 2, axis=0)
+        Y = rows @ view(X)
+        squares = np.sum((view(X) * (weights[:, None] if weighted else 1)) ** 2, axis=0)
         expected = interval(Stage(*fields), Y, squares, forced, limit)
 
     def moved(v):
@@ -74,7 +75,8 @@ def test_enclose_on_views_and_unsafe_samples(place, rng, layout):
     [*zip([5, 64, 33, 31, 1], [2, 64, 1, 31, 1], SIZES, [3, 4, 5, 0, 2], strict=True), (3, 2, 2, 1025)],
 )
 def test_step_energy_matches_its_twin(place, rng, order, outputs, count, steps):
-    P, L = np.linalg.qr(rng.standard_normal((order, order)))[0].T, rng.standard_normal((outputs, order))
+    P = np.linalg.qr(rng.standard_normal((order, order)))[0].T
+    L = rng.standard_normal((outputs, order))
     X = rng.standard_normal((count, order)).T
     found = stepping.step_energy_kernel(*map(place.asarray, (P, L, X)), steps)
     for ours, theirs in zip(found, stepping.step_energy(P, L, X, steps), strict=True):
@@ -103,7 +105,8 @@ def test_kernels_compile(file, architecture):
     nvrtc.compileProgram(program, [*kernels.OPTIONS, f"--gpu-architecture={architecture}"])
     binary = nvrtc.getCUBIN(program)
     names = [k.name for k in KERNELS if k.file == file]
-    assert names and all(f".text.{name}".encode() in binary for name in names)
+    assert names
+    assert all(f".text.{name}".encode() in binary for name in names)
     assert not nvrtc.getProgramLog(program).strip()
 
 

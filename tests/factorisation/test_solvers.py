@@ -23,7 +23,8 @@ def test_factors_made_on_threads_are_freed():
     from morgpu.backend.threads import run_all
     from morgpu.factorisation.superlu import HostFactor
 
-    psutil, A = need("psutil"), morgpu.examples.convection_diffusion(100).system.A
+    psutil = need("psutil")
+    A = morgpu.examples.convection_diffusion(100).system.A
     sizes = []
     for _ in range(12):
         size = sum(factor.nbytes for factor in run_all([partial(HostFactor, A, "A")] * 4, HOST))
@@ -45,7 +46,8 @@ print(morgpu.reduce(system, "bt", order=3).order)
 
 def test_cached_factors_stay_within_their_budget(monkeypatch, small_example, small_certifier):
     monkeypatch.setattr("morgpu.factorisation.host._FACTOR_BUDGET", 3e6)
-    fom, x0 = LTISystem(small_example.system.A, None, small_example.system.C), small_example.initial_state(3)
+    fom = LTISystem(small_example.system.A, None, small_example.system.C)
+    x0 = small_example.initial_state(3)
     found = Certifier(fom, small_certifier.rom).evaluate(x0).delta
     assert found == pytest.approx(small_certifier.evaluate(x0).delta, rel=1e-5, abs=0)
     assert 0 < sum(factor.nbytes for factor in fom._solutions.dynamics.structure._solver._cache.values()) <= 3e6
@@ -74,10 +76,13 @@ def test_both_host_solvers_on_a_mesh(monkeypatch, rng, kind, fast):
     elif not pardiso.is_available():
         unavailable("the extra `fast` is not installed")
     M = sp.csr_array(MATRICES[kind](mesh()))
-    analysis, X = Analysis(M), rng.standard_normal((M.shape[0], 3))
+    analysis = Analysis(M)
+    X = rng.standard_normal((M.shape[0], 3))
     factor = analysis.factor(M, "M")
-    assert analysis.is_heavy and sorted(analysis.permutation()) == list(range(M.shape[0]))
-    assert factor.is_reentrant != fast or kind in ("indefinite", "saddle point")
+    assert analysis.is_heavy
+    assert sorted(analysis.permutation()) == list(range(M.shape[0]))
+    if kind not in ("indefinite", "saddle point"):  # for those, PARDISO may give way to SuperLU
+        assert isinstance(factor, pardiso.PardisoFactor) == fast
     np.testing.assert_allclose(factor.solve(M @ X), X, atol=1e-8)
     np.testing.assert_allclose(factor.solve(1j * (M.T @ X[:, 0]), True), 1j * X[:, 0], atol=1e-8)
     with pytest.raises(SingularError):
@@ -98,7 +103,8 @@ def test_a_slow_run_names_the_extra(monkeypatch, caplog):
     monkeypatch.setattr(mkl, "library", lambda: None)
     monkeypatch.setattr(pardiso, "could_be_installed", lambda: True)
     monkeypatch.setattr("morgpu.factorisation.analysis._SLOW", 1e5)
-    analysis = Analysis(K := mesh())
+    K = mesh()
+    analysis = Analysis(K)
     assert analysis.factor(K, "K").entries == analysis.factor(2 * K, "K").entries
     assert caplog.text.count("[fast]") == 1
 

@@ -44,7 +44,8 @@ def test_small_integers_do_not_wrap():
 
 def test_inputs_are_copied_and_left_alone(rng):
     A, B, C = matrices(rng)
-    X0, originals = rng.standard_normal((12, 2)), [A.copy(), B.copy(), C.copy()]
+    X0 = rng.standard_normal((12, 2))
+    originals = [A.copy(), B.copy(), C.copy()]
     X0.flags.writeable = False
     fom = LTISystem(A, B, C)
     Certifier(fom, morgpu.reduce(fom, "bt-irka", order=6, initial_states=X0)).evaluate(X0)
@@ -57,7 +58,8 @@ def test_inputs_are_copied_and_left_alone(rng):
 
 def test_models_and_certifiers_pickle(rng):
     fom = LTISystem(*matrices(rng), solver="sparse")
-    certifier, x0 = Certifier(fom, morgpu.reduce(fom, "bt", order=4)), rng.standard_normal(12)
+    certifier = Certifier(fom, morgpu.reduce(fom, "bt", order=4))
+    x0 = rng.standard_normal(12)
     again, copy = pickle.loads(pickle.dumps((fom, certifier)))
     assert copy.evaluate(x0).upper == certifier.evaluate(x0).upper
     assert Certifier(again, copy.rom).evaluate(x0).delta == pytest.approx(certifier.evaluate(x0).delta)
@@ -66,13 +68,15 @@ def test_models_and_certifiers_pickle(rng):
 @pytest.mark.parametrize("solver", ["dense", "sparse"])
 def test_projection_with_a_mass_matrix_and_skew_bases(backend, rng, solver):
     A, B, C = matrices(rng, 7)
-    E, D = np.diag(np.geomspace(1, 100, 7)) + 0.1 * rng.standard_normal((7, 7)), rng.standard_normal((3, 2))
+    E = np.diag(np.geomspace(1, 100, 7)) + 0.1 * rng.standard_normal((7, 7))
+    D = rng.standard_normal((3, 2))
     V = rng.standard_normal((7, 3)) * [1e-3, 1, 1e3]
     W = V @ rng.standard_normal((3, 3)) + 1e-5 * rng.standard_normal((7, 3))
     fom = LTISystem(sp.csr_array(A), B, C, D, sp.csr_array(E), solver=solver).to(backend)
     rom = ReducedModel.from_projection(fom, V, W)
     by_hand = LTISystem(W.T @ A @ V, W.T @ B, C @ V, D, W.T @ E @ V)
-    assert rom.free.E is None and rom.alpha is None
+    assert rom.free.E is None
+    assert rom.alpha is None
     np.testing.assert_allclose(transfer(rom.forced, 1j), transfer(by_hand, 1j), rtol=1e-6)
     np.testing.assert_allclose(rom.to("numpy").state_map, np.linalg.solve(W.T @ E @ V, W.T @ E), rtol=1e-5)
     same = ReducedModel(by_hand, by_hand, rom.to("numpy").state_map)
@@ -86,7 +90,8 @@ def test_dependent_basis(rng):
 
 def test_pod_model_and_poor_model_get_true_intervals(rng):
     A, B, C = matrices(rng, 9)
-    fom, X = LTISystem(A, B, C), rng.standard_normal((9, 4))
+    fom = LTISystem(A, B, C)
+    X = rng.standard_normal((9, 4))
     snapshots = morgpu.simulate(LTISystem(A, None, np.eye(9)), np.linspace(0, 3, 40), x0=X[:, 0]).y[:, :, 0].T
     pod = ReducedModel.from_projection(fom, np.linalg.svd(snapshots)[0][:, :4])
     poor = ReducedModel(LTISystem([[-1e-3]], None, [[50], [0], [-7]]), None, np.ones((1, 9)))

@@ -21,13 +21,15 @@ def system(rng, solver="auto", n=14):
 def test_every_method_on_every_backend(backend, method, solver):
     def run(where):
         rng = np.random.default_rng(1)
-        fom, X0 = system(rng, solver, 8).to(where), rng.standard_normal((8, 2))
+        fom = system(rng, solver, 8).to(where)
+        X0 = rng.standard_normal((8, 2))
         return fom, X0, reduce(fom, method, order=4, initial_states=X0)
 
     fom, X0, rom = run(backend)
     assert backend_of(rom.state_map) == backend_of(rom.free.A) == backend
     assert (rom.order, rom.info.method, rom.info.converged) == (4, method, True)
-    assert rom.free.E is None and rom.free.A.dtype == backend.xp.float64
+    assert rom.free.E is None
+    assert rom.free.A.dtype == backend.xp.float64
     assert (rom.info.iterations > 0) == ("irka" in method or "isrk" in method)
     assert np.array_equal(to_host(rom.state_map), to_host(run(backend)[2].state_map))
     result = Certifier(fom, rom).evaluate(X0)
@@ -35,7 +37,10 @@ def test_every_method_on_every_backend(backend, method, solver):
     host, _, expected = run("numpy")
     np.testing.assert_allclose(result.delta, Certifier(host, expected).evaluate(X0).delta, rtol=1e-5)
     gap = max(np.linalg.norm(transfer(fom, s) - transfer(rom.forced, s), 2) for s in 1j * np.geomspace(1e-2, 1e4, 80))
-    assert rom.alpha is None if method in ("irka", "isrk") else gap <= rom.alpha < 10 * gap
+    if method in ("irka", "isrk"):
+        assert rom.alpha is None
+    else:
+        assert gap <= rom.alpha < 10 * gap
 
 
 @pytest.mark.parametrize("solver", ["dense", "sparse"])
@@ -47,7 +52,8 @@ def test_hankel_singular_values_and_alpha(rng, solver):
     np.testing.assert_allclose(morgpu.hankel_singular_values(fom)[:10], expected, rtol=1e-6)
     rom = reduce(fom, "bt", order=4)
     assert 2 * expected[4:].sum() <= rom.alpha <= 2 * expected[4:].sum() * (1 + 1e-6)
-    assert rom.info.alpha_is_bound and Certifier(fom, rom).evaluate(B, input_norm=1).total_is_bound
+    assert rom.info.alpha_is_bound
+    assert Certifier(fom, rom).evaluate(B, input_norm=1).total_is_bound
 
 
 def test_alpha_holds_with_a_crude_low_rank_factor(rng, monkeypatch):
@@ -67,7 +73,8 @@ def test_alpha_that_is_only_estimated_is_flagged(monkeypatch):
     fom = morgpu.examples.mass_spring_damper(400)
     certifier = Certifier(fom, reduce(fom, "bt", order=6))
     assert certifier.evaluate(fom.B).total_is_bound
-    assert not certifier.rom.info.alpha_is_bound and certifier.evaluate(fom.B, input_norm=1).total_is_bound
+    assert not certifier.rom.info.alpha_is_bound
+    assert certifier.evaluate(fom.B, input_norm=1).total_is_bound
 
 
 def test_tol_takes_the_least_order(rng):
@@ -79,10 +86,13 @@ def test_tol_takes_the_least_order(rng):
 @pytest.mark.parametrize("solver", ["dense", "sparse"])
 def test_spa_matches_the_dc_gain_and_the_textbook(rng, solver):
     fom = system(rng, solver, 8)
-    rom, full = reduce(fom, "spa", order=3).forced, reduce(fom, "bt", order=8).forced
+    rom = reduce(fom, "spa", order=3).forced
+    full = reduce(fom, "bt", order=8).forced
     np.testing.assert_allclose(transfer(rom, 0), transfer(fom, 0), rtol=1e-11)
     M = np.block([[full.A, full.B], [full.C, full.D]])
-    rows, columns, fast = np.r_[:3, 8:11], np.r_[:3, 8:10], np.r_[3:8]
+    rows = np.r_[:3, 8:11]
+    columns = np.r_[:3, 8:10]
+    fast = np.r_[3:8]
     M = M[rows][:, columns] - M[rows][:, fast] @ np.linalg.solve(M[fast][:, fast], M[fast][:, columns])
     textbook = LTISystem(M[:3, :3], M[:3, 3:], M[3:, :3], M[3:, 3:])
     np.testing.assert_allclose(transfer(rom, 2j), transfer(textbook, 2j), rtol=1e-7)
@@ -91,16 +101,21 @@ def test_spa_matches_the_dc_gain_and_the_textbook(rng, solver):
 @pytest.mark.parametrize("solver", ["dense", "sparse"])
 @pytest.mark.parametrize("method", ["irka", "isrk"])
 def test_interpolation_conditions(rng, solver, method):
-    fom, X0 = system(rng, solver, 40), rng.standard_normal((40, 2))
+    fom = system(rng, solver, 40)
+    X0 = rng.standard_normal((40, 2))
     rom = reduce(fom, method, order=6, initial_states=X0)
-    B, Br = np.hstack([fom.B, fom.E @ X0]), np.hstack([rom.forced.B, rom.state_map @ X0])
+    B = np.hstack([fom.B, fom.E @ X0])
+    Br = np.hstack([rom.forced.B, rom.state_map @ X0])
     poles, X = np.linalg.eig(rom.free.A)
-    assert rom.info.converged and poles.real.max() < 0
+    assert rom.info.converged
+    assert poles.real.max() < 0
     for pole, b, c in zip(poles, np.linalg.solve(X, Br), (rom.free.C @ X).T, strict=True):
-        G, Gr = transfer(fom, -pole, B), transfer(rom.free, -pole, Br)
+        G = transfer(fom, -pole, B)
+        Gr = transfer(rom.free, -pole, Br)
         assert np.linalg.norm((G - Gr) @ b) < 1e-7 * np.linalg.norm(G @ b)
         if method == "irka":
-            dG, dGr = transfer(fom, -pole, B, True), transfer(rom.free, -pole, Br, True)
+            dG = transfer(fom, -pole, B, True)
+            dGr = transfer(rom.free, -pole, Br, True)
             assert np.linalg.norm(c @ (G - Gr)) < 1e-7 * np.linalg.norm(c @ G)
             assert abs(c @ (dG - dGr) @ b) < 1e-7 * abs(c @ dG @ b)
 
@@ -110,7 +125,9 @@ def test_unconverged_irka_warns_and_stays_stable(rng, monkeypatch):
     with pytest.warns(ConvergenceWarning, match="IRKA did not converge") as caught:
         rom = reduce(system(rng), "irka", order=4)
     assert caught[0].filename == __file__
-    assert not rom.info.converged and rom.info.iterations == 2 and np.linalg.eigvals(rom.free.A).real.max() < 0
+    assert not rom.info.converged
+    assert rom.info.iterations == 2
+    assert np.linalg.eigvals(rom.free.A).real.max() < 0
 
 
 def test_cycling_is_detected():
@@ -120,19 +137,24 @@ def test_cycling_is_detected():
     fom = LTISystem(*scipy.signal.tf2ss([-1, 7 / 4, 5 / 4], [1, 2, 17 / 16, 15 / 32])[:3])
     with pytest.warns(ConvergenceWarning, match="IRKA (cycles|reached an unstable|did not converge)"):
         rom = reduce(fom, "irka", order=1)
-    assert not rom.info.converged and rom.free.A[0, 0] < 0
+    assert not rom.info.converged
+    assert rom.free.A[0, 0] < 0
 
     from morgpu.reduction.interpolation import Iterate, _fixed_point
 
     def flip(old):
-        return Iterate(None, old.A, old.B, old.C, 2 / old.poles)
+        return Iterate(Wt=None, A=old.A, B=old.B, C=old.C, poles=2 / old.poles)
 
-    start = Iterate(None, *np.zeros((3, 1, 1)), np.array([-1.0]))
-    assert _fixed_point(flip, start, 100, 1e-6, lambda _: None)[1:] == (2, "cycles with period 2")
+    zero = np.zeros((1, 1))
+    start = Iterate(Wt=None, A=zero, B=zero, C=zero, poles=np.array([-1.0]))
+    _, steps, failure = _fixed_point(flip, start, 100, 1e-6, lambda _: None)
+    assert steps == 2
+    assert failure == "cycles with period 2"
 
 
 def test_split_orders(rng):
-    fom, X0 = system(rng), rng.standard_normal((14, 2))
+    fom = system(rng)
+    X0 = rng.standard_normal((14, 2))
     for order, expected in (((2, 5), (2, 5)), (6, (3, 3)), (7, (3, 4))):
         rom = reduce(fom, "bt-bt", order=order, initial_states=X0)
         assert (rom.forced.order, rom.free.order) == expected
@@ -145,10 +167,17 @@ def test_the_full_model_is_factorised_once(monkeypatch, solver, counted):
     import pkgutil
 
     example = morgpu.examples.convection_diffusion(12)
-    fom, X0 = LTISystem(example.system.A, np.ones(144), example.system.C, solver=solver), example.training_states
+    fom = LTISystem(example.system.A, np.ones(144), example.system.C, solver=solver)
+    X0 = example.training_states
     Certifier(fom, reduce(fom, "bt", order=4))
-    sizes, original = [], pkgutil.resolve_name(f"morgpu.{counted}")
-    monkeypatch.setattr(f"morgpu.{counted}", lambda M, *a, **k: sizes.append(M.shape[0]) or original(M, *a, **k))
+    sizes = []
+    original = pkgutil.resolve_name(f"morgpu.{counted}")
+
+    def recorded(M, *args, **options):
+        sizes.append(M.shape[0])
+        return original(M, *args, **options)
+
+    monkeypatch.setattr(f"morgpu.{counted}", recorded)
     for method, order in (("bt-aug", 8), ("bt-aug", 5), ("bt-bt", 8), ("bt", 2)):
         Certifier(fom, reduce(fom, method, order=order, initial_states=X0.copy()))
     assert 144 not in sizes
