@@ -20,17 +20,18 @@ class DensePencil:
     """E⁻¹A in the coordinates `weights * x`, in which all methods take and return states."""
 
     def __init__(self, A: Array, E: Array | None, name: str, weights: Array | None = None) -> None:
-        self.backend, self.name, self.order = backend_of(A), name, A.shape[0]
+        self.backend = backend_of(A)
+        self.name = name
+        self.order = A.shape[0]
         self.mass = None if E is None else DenseMass(E)
-        A = A if self.mass is None else self.mass.solve(A)
-        if weights is None:
-            weights = None if E is None else mass_weights(self.backend.xp.linalg.diagonal(E))
-            weights = combined(weights, balancing_weights(similar(A, weights)))
-        self.weights = weights
+        if self.mass is not None:
+            A = self.mass.solve(A)
+        self.weights = _choose_weights(A, E) if weights is None else weights
         self.A = similar(A, self.weights)
 
     @cached
     def sign(self) -> LyapunovSolver:
+        """The modal form where it suits and exists, else the sign iteration."""
         if self.backend.is_numpy and is_lightly_damped(self.A):
             with suppress(SingularError, np.linalg.LinAlgError):
                 return ModalForm(self.A, self.name)
@@ -44,9 +45,20 @@ class DensePencil:
 
     def input_matrix(self, B: Array) -> Array:
         """E⁻¹B, scaled."""
-        return scale_rows(B if self.mass is None else self.mass.solve(B), self.weights)
+        if self.mass is not None:
+            B = self.mass.solve(B)
+        return scale_rows(B, self.weights)
 
     def resolve(self, shift: complex, V: Array | None, W: Array | None) -> tuple[Any, Any]:
         """(A − shift)⁻¹V and (A − shift)⁻ᵀW, each None where its argument is."""
-        M, name = add_to_diagonal(self.A, -shift), shifted_name(shift)
-        return (None if V is None else solve(M, V, name), None if W is None else solve(M.T, W, name))
+        M = add_to_diagonal(self.A, -shift)
+        name = shifted_name(shift)
+        right = None if V is None else solve(M, V, name)
+        left = None if W is None else solve(M.T, W, name)
+        return right, left
+
+
+def _choose_weights(standard: Array, E: Array | None) -> Array | None:
+    """Weights that follow the diagonal of E, and then balance the `standard` form E⁻¹A."""
+    by_mass = None if E is None else mass_weights(backend_of(standard).xp.linalg.diagonal(E))
+    return combined(by_mass, balancing_weights(similar(standard, by_mass)))

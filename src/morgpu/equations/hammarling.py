@@ -34,7 +34,9 @@ class RealModes:
 
     def to_real(self, rows: np.ndarray) -> np.ndarray:
         parts = np.ascontiguousarray(rows, dtype=complex).view(float)  # each real part, then its imaginary one
-        return np.take(parts, np.union1d(2 * np.arange(len(self.poles)), 2 * self._pairs + 1), axis=1)
+        real_parts = 2 * np.arange(len(self.poles))
+        imaginary_parts = 2 * self._pairs + 1
+        return np.take(parts, np.union1d(real_parts, imaginary_parts), axis=1)
 
 
 class ModalExpansion(NamedTuple):
@@ -50,7 +52,10 @@ class ModalExpansion(NamedTuple):
 
     def factor(self) -> np.ndarray:
         """Z of the observability Gramian, with no more columns than rows."""
-        return (r_factor(self.rows) if self.rows.shape[0] > self.rows.shape[1] else self.rows).T
+        height, width = self.rows.shape
+        if height > width:
+            return r_factor(self.rows).T
+        return self.rows.T
 
 
 class _Step(NamedTuple):
@@ -63,32 +68,52 @@ class _Step(NamedTuple):
 
 def modal_expansion(modes: RealModes, C: np.ndarray) -> ModalExpansion:
     """For (Λ, C). Each step takes the mode that is seen most."""
-    poles, C = modes.poles, modes.to_complex(C)
-    steps, rates, floor = [_Step([], np.zeros((len(C), 0)), C[:0])], np.sqrt(-2 * poles.real), 0.0
-    while (sizes := np.sqrt((C.real**2 + C.imag**2).sum(axis=0)) / rates).max() > floor:
-        k, floor = int(np.argmax(sizes)), floor or EPS * norm(sizes)
-        pole, g = complex(poles[k]), C[:, k] / sizes[k]
+    poles = modes.poles
+    C = modes.to_complex(C)
+    roots = np.sqrt(-2 * poles.real)
+    sizes = _mode_sizes(C, roots)
+    floor = EPS * norm(sizes)
+    steps = [_Step(below=[], G=np.zeros((len(C), 0)), rows=C[:0])]  # gives the shapes if no mode is seen
+    while sizes.max() > floor:
+        k = int(np.argmax(sizes))
+        pole = complex(poles[k])
+        g = C[:, k] / sizes[k]
         overlap = complex(g @ g) / (-2 * pole)  # of g e^{λt} with its conjugate
-        g = g * np.exp(-0.5j * np.angle(overlap))  # now its real and imaginary part are orthogonal
+        g = g * np.exp(-0.5j * np.angle(overlap))  # makes its real and imaginary part orthogonal
         is_pair = (1 - abs(overlap)) / 2 > _NEARLY_REAL**2
-        step = _pair_step(pole, g, abs(overlap), poles, C) if is_pair else _real_step(abs(pole), g.real, poles, C)
+        if is_pair:
+            step = _pair_step(pole, g, abs(overlap), poles, C)
+        else:
+            step = _real_step(abs(pole), g.real, poles, C)
         C -= step.G @ step.rows
-        if is_pair or not pole.imag:
-            C[:, k] = 0
+        if is_pair or pole.imag == 0:
+            C[:, k] = 0  # only rounding is left of this mode
         steps.append(step)
-    below, G, rows = zip(*steps, strict=True)
-    return ModalExpansion(np.concatenate(below)[1:], np.hstack(G), modes.to_real(np.concatenate(rows)))
+        sizes = _mode_sizes(C, roots)
+    below = np.concatenate([step.below for step in steps])
+    G = np.hstack([step.G for step in steps])
+    rows = modes.to_real(np.concatenate([step.rows for step in steps]))
+    return ModalExpansion(subdiagonal=below[1:], G=G, rows=rows)
+
+
+def _mode_sizes(C: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """The L2 norm of each mode's response, where `roots` is √(−2 Re λ)."""
+    return np.sqrt((C.real**2 + C.imag**2).sum(axis=0)) / roots
 
 
 def _pair_step(pole: complex, g: np.ndarray, overlap: float, poles: np.ndarray, C: np.ndarray) -> _Step:
     """On the real and the imaginary part of g e^{λt}, which have the norms a and b."""
-    a, b = math.sqrt((1 + overlap) / 2), math.sqrt((1 - overlap) / 2)
-    along, mirrored = g.conj() @ C / -(pole.conjugate() + poles), g @ C / -(pole + poles)
+    a = math.sqrt((1 + overlap) / 2)
+    b = math.sqrt((1 - overlap) / 2)
+    along = g.conj() @ C / -(pole.conjugate() + poles)
+    mirrored = g @ C / -(pole + poles)
     rows = np.array([(along + mirrored) / (2 * a), (along - mirrored) * (0.5j / b)])
-    return _Step([0.0, -pole.imag * b / a], np.column_stack([g.real / a, g.imag / b]), rows)
+    G = np.column_stack([g.real / a, g.imag / b])
+    return _Step(below=[0.0, -pole.imag * b / a], G=G, rows=rows)
 
 
 def _real_step(rate: float, direction: np.ndarray, poles: np.ndarray, C: np.ndarray) -> _Step:
     """On a multiple of `direction` e^{−rate t}. Of a nearly real pair it leaves a little, for later steps."""
     g = direction * (math.sqrt(2 * rate) / norm(direction))
-    return _Step([0.0], g[:, None], (g @ C / (rate - poles))[None, :])
+    row = g @ C / (rate - poles)
+    return _Step(below=[0.0], G=g[:, None], rows=row[None, :])

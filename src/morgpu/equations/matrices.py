@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from ..backend import Array, Backend, backend_of, to_host
 from .sign import require_room
 
-_SMALL = 600
-_FULL = 0.1
+_SMALL = 600  # up to this order dense algebra is cheap, whatever the pattern
+_FULL = 0.1  # with a larger share of entries, sparse factors are about as full as dense ones
 
 
 def prefers_sparse(A: Any, E: Any | None) -> bool:
@@ -18,11 +18,16 @@ def prefers_sparse(A: Any, E: Any | None) -> bool:
 
 def has_few_entries(A: Any, E: Any | None) -> bool:
     """Whether sparse solvers are affordable: a tenth of the entries filled, or as few as that allows at order 600."""
+    filled = _count_entries(A)
+    if E is not None:
+        filled = max(filled, _count_entries(E))
+    return bool(filled <= _FULL * max(A.shape[0], _SMALL) ** 2)
 
-    def entries(M: Any) -> int:
-        return 0 if M is None else int(M.nnz if sp.issparse(M) else backend_of(M).xp.count_nonzero(M))
 
-    return bool(max(entries(A), entries(E)) <= _FULL * max(A.shape[0], _SMALL) ** 2)
+def _count_entries(M: Any) -> int:
+    if sp.issparse(M):
+        return int(M.nnz)
+    return int(backend_of(M).xp.count_nonzero(M))
 
 
 def as_sparse(M: Any) -> Any:

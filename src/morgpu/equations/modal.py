@@ -20,18 +20,25 @@ from .hammarling import ModalExpansion, RealModes, modal_expansion
 from .sign import SignIteration, require_room
 from .sylvester import solve_by_schur
 
-_LIGHT = 0.02  # the mean damping over the root mean square frequency
-_LEAST_ORDER = 400
-_CONDITION = 1e4  # of the eigenvectors, per state
-_MOST_COLUMNS = 64
+_LIGHT = 0.02  # the mean damping over the root mean square frequency; above it the sign iteration is left to work
+_LEAST_ORDER = 400  # below it the sign iteration is cheap even with twice its steps
+_CONDITION = 1e4  # of the eigenvectors, per state; a larger one would lose more digits
+_MOST_COLUMNS = 64  # the cost of an expansion grows with each column, and that of the sign iteration hardly
+_CLEARLY_STABLE = 1e4 * EPS  # of the largest pole; nearer to the axis, rounding may have put a pole on this side
 _stepping = threading.Lock()  # two runs of many small steps would spend their time handing over the GIL
 
 
 def is_lightly_damped(A: Any, mass: np.ndarray | None = None) -> bool:
     """By the traces of A and A², which are the sums of the poles and of their squares."""
-    A = A if mass is None else sp.diags_array(1 / mass) @ A
-    order, squares = A.shape[0], float((A * A.T).sum())
-    return order >= _LEAST_ORDER and squares < 0 and abs(A.diagonal().sum()) < _LIGHT * math.sqrt(-squares * order)
+    if mass is not None:
+        A = sp.diags_array(1 / mass) @ A
+    order = A.shape[0]
+    if order < _LEAST_ORDER:
+        return False
+    sum_of_squares = float((A * A.T).sum())
+    if not sum_of_squares < 0:
+        return False
+    return bool(abs(A.diagonal().sum()) < _LIGHT * math.sqrt(-sum_of_squares * order))
 
 
 class ModalForm:
@@ -40,16 +47,19 @@ class ModalForm:
     def __init__(self, A: np.ndarray, name: str) -> None:
         """Raises SingularError or LinAlgError unless A is clearly stable, with well-conditioned eigenvectors."""
         require_room(A, len(A))
-        self._A, self._name = A, name
+        self._A = A
+        self._name = name
         self._poles, self._V, self._inverse = _decoupled_modes(A)
         sizes = np.abs(self._poles)
-        if not self._poles.real.max() < -1e4 * EPS * sizes.max():
+        if not self._poles.real.max() < -_CLEARLY_STABLE * sizes.max():
             raise SingularError("the poles are too near to the axis")
         self.condition = float(sizes.max() / sizes.min())
 
     def expand(self, C: Array) -> ModalExpansion | None:
         """A proposal for the expansion of C e^{At}; None for so many outputs that it would be slow."""
-        return _expansion(self._poles, self._V, self._inverse, C) if len(C) <= _MOST_COLUMNS else None
+        if len(C) > _MOST_COLUMNS:
+            return None
+        return _expansion(self._poles, self._V, self._inverse, C)
 
     def factor(self, B: Array, *, transposed: bool = False, by_row: bool = True) -> Array:
         """As `SignIteration.factor`."""
@@ -66,59 +76,82 @@ class ModalForm:
 
         def shifted(q: complex, rhs: np.ndarray) -> np.ndarray:
             """(Λᵀ + q)⁻¹ rhs, by the inverse of each block."""
-            solved = ((poles.real + q) * rhs + poles.imag * rhs[partners]) / ((poles + q) * (poles.conj() + q))
+            determinants = (poles + q) * (poles.conj() + q)
+            solved = ((poles.real + q) * rhs + poles.imag * rhs[partners]) / determinants
             return solved if q.imag else solved.real
 
         with single_threaded():
-            return solve_by_schur(shifted, S, -(self._V.T @ R.T)[None])[0].T @ self._inverse
+            modal = solve_by_schur(shifted, S, -(self._V.T @ R.T)[None])[0]
+            return modal.T @ self._inverse
 
     def solve_transposed(self, M: Array) -> Array:
         """H with Aᵀ H + H A + M = 0, for a symmetric M."""
-        modes, N = RealModes(self._poles), self._V.T @ M @ self._V
-        # Between two pairs, Λ acts on a 2 × 2 block as two complex numbers do on its halves.
-        half = modes.to_complex(N.T).T
-        real, imaginary = modes.to_complex(half.real), modes.to_complex(half.imag)
-        alike = (real + 1j * imaginary) / -(modes.poles[:, None] + modes.poles)
-        unlike = (real - 1j * imaginary) / -(modes.poles.conj()[:, None] + modes.poles)
-        half = modes.to_real((alike + unlike) / 2) + 1j * modes.to_real((alike - unlike) / 2j)
-        H = self._inverse.T @ modes.to_real(half.T).T @ self._inverse
+        modal = _solve_modal(RealModes(self._poles), self._V.T @ M @ self._V)
+        H = self._inverse.T @ modal @ self._inverse
         return np.asarray(H + H.T) / 2
 
 
+def _solve_modal(modes: RealModes, N: np.ndarray) -> np.ndarray:
+    """Y with Λᵀ Y + Y Λ + N = 0. Between two pairs, Λ acts on a 2 × 2 block as two complex numbers do on its halves."""
+    complex_rows = modes.to_complex(N.T).T
+    real = modes.to_complex(complex_rows.real)
+    imaginary = modes.to_complex(complex_rows.imag)
+    del complex_rows
+    alike = (real + 1j * imaginary) / -(modes.poles[:, None] + modes.poles)
+    unlike = (real - 1j * imaginary) / -(modes.poles.conj()[:, None] + modes.poles)
+    solved_rows = modes.to_real((alike + unlike) / 2) + 1j * modes.to_real((alike - unlike) / 2j)
+    return modes.to_real(solved_rows.T).T
+
+
 def _expansion(poles: np.ndarray, V: Any, inverse: Any, C: np.ndarray) -> ModalExpansion:
+    """The expansion of C e^{At} for A = V Λ V⁻¹, in the states of A."""
     size = unit_scale(C)
     with _stepping, single_threaded():
         found = modal_expansion(RealModes(poles), (C / size) @ V)
-    return ModalExpansion(found.subdiagonal, found.G, np.ascontiguousarray(found.rows @ inverse) * size)
+    return found._replace(rows=np.ascontiguousarray(found.rows @ inverse) * size)
 
 
 def _components(pattern: np.ndarray) -> list[np.ndarray]:
     """The sets of states that no true entry joins."""
-    labels = connected_components(sp.csr_array(pattern), directed=False)[1]
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    _, labels = connected_components(sp.csr_array(pattern), directed=False)
+    ends = np.cumsum(np.bincount(labels))
+    return np.split(np.argsort(labels, kind="stable"), ends[:-1])
 
 
 def _decoupled_modes(A: np.ndarray) -> tuple[np.ndarray, Any, Any]:
     """The poles, V and V⁻¹, which are sparse where A falls into small blocks. Blocks of one size go together."""
-    parts, poles, V, inverse = _components(A != 0), np.empty(len(A), complex), np.zeros(A.shape), np.zeros(A.shape)
+    parts = _components(A != 0)
+    poles = np.empty(len(A), complex)
+    V = np.zeros(A.shape)
+    inverse = np.zeros(A.shape)
     start = 0
     for size in sorted({len(part) for part in parts}):
-        states = np.array([part for part in parts if len(part) == size])
-        modes, start = start + np.arange(states.size).reshape(states.shape), start + states.size
-        rows, columns = states[:, :, None], modes[:, None, :]
+        states = np.array([part for part in parts if len(part) == size])  # a row for each block
+        modes = start + np.arange(states.size).reshape(states.shape)
+        start += states.size
+        rows = states[:, :, None]
+        columns = modes[:, None, :]
         poles[modes], V[rows, columns], inverse[columns.mT, rows.mT] = _real_modes(A[rows, rows.mT])
-    if sum(len(part) ** 2 for part in parts) > SPARSE_SHARE * A.size:
+    filled = sum(len(part) ** 2 for part in parts)
+    if filled > SPARSE_SHARE * A.size:
         return poles, V, inverse
     return poles, sp.csr_array(V), sp.csr_array(inverse)
 
 
 def _real_modes(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """LAPACK puts each pole with a positive imaginary part just before its conjugate."""
+    """The poles, V and V⁻¹ of each in a stack of blocks."""
     poles, vectors = np.linalg.eig(blocks)
+    # LAPACK puts each pole with a positive imaginary part just before its conjugate.
     V = np.where(poles.imag[:, None, :] < 0, -vectors.imag, vectors.real)
     inverse = np.linalg.inv(V)
     with np.errstate(over="ignore"):
-        squares = math.prod(np.abs(M).sum(axis=axis).max(axis=1) for M in (V, inverse) for axis in (1, 2))
-    if not np.max(squares) < (_CONDITION * V.shape[1]) ** 2:
+        squared_conditions = _squared_norms(V) * _squared_norms(inverse)
+    if not np.max(squared_conditions) < (_CONDITION * V.shape[1]) ** 2:
         raise SingularError("the eigenvectors are ill-conditioned")
     return poles, V, inverse
+
+
+def _squared_norms(stack: np.ndarray) -> np.ndarray:
+    """‖M‖₁ ‖M‖∞, which is at least ‖M‖₂², for each matrix M."""
+    magnitudes = np.abs(stack)
+    return np.asarray(magnitudes.sum(axis=1).max(axis=1) * magnitudes.sum(axis=2).max(axis=1))

@@ -8,11 +8,18 @@ import scipy.sparse as sp
 from ..backend import HOST, Array, backend_of
 from ..backend.linalg import clip, largest, power_of_two
 
-_SWEEPS = 12
-_ROUNDS = 6
-# Balancing can make a well-scaled model less normal, so it must earn its place by one of these.
-_WORTHWHILE_SHRINKING = 8.0
-_WORTHWHILE_RATIO = 2.0**12
+_SWEEPS = 12  # between two tests of the balance, each of which waits for the device
+_ROUNDS = 6  # of that many sweeps; a rough balance serves, so the cost is capped
+_BALANCED = 2  # log₂ of the ratio of squared norms: a column and its row agree to a factor of two
+_DAMPING = 0.3  # the exponent of a step; the full 0.5 overshoots when all weights move at once
+_TINY = 1e-100  # keeps an empty row or column from dividing by zero
+_LEAST_SQUARE = 1e-120  # of a weight, so that ratios of squares do not underflow
+_LARGEST_SQUARE = 1e120  # nor overflow
+# Balancing can make a well-scaled model less normal, so it must earn its place by one of these two.
+_WORTHWHILE_SHRINKING = 8.0  # of the Frobenius norm
+_WORTHWHILE_RATIO = 2.0**12  # of the largest weight to the least
+_UNEVEN_MASS = 16  # a smaller ratio on the diagonal of E would change the weights by a factor of 4 at most
+_EQUILIBRIUM_SWEEPS = 12  # each about halves the exponents, of which a double has 2¹¹
 
 
 def balancing_weights(A: Any, slowest: float = 0.0) -> Array | None:
@@ -27,20 +34,25 @@ def balancing_weights(A: Any, slowest: float = 0.0) -> Array | None:
     if top == 0:
         return None
     squares = (A / top) * (A / top)
-    floor = min(slowest / top, 1.0) ** 2 + 1e-100
-    w2 = ones = backend.zeros(A.shape[0]) + 1.0
+    floor = min(slowest / top, 1.0) ** 2 + _TINY
+    ones = backend.zeros(A.shape[0]) + 1.0
+    w2 = ones  # the squares of the weights
 
     def imbalance(w2: Array) -> Array:
-        return ((squares.T @ w2) / w2 + floor) / (w2 * (squares @ (1.0 / w2)) + floor)
+        columns = (squares.T @ w2) / w2 + floor
+        rows = w2 * (squares @ (1.0 / w2)) + floor
+        return columns / rows
 
     for _ in range(_ROUNDS):
-        if largest(xp.log2(imbalance(w2))) < 2:
+        if largest(xp.log2(imbalance(w2))) < _BALANCED:
             break
         for _ in range(_SWEEPS):
-            w2 = clip(w2 * imbalance(w2) ** 0.3, 1e-120, 1e120)
+            w2 = clip(w2 * imbalance(w2) ** _DAMPING, _LEAST_SQUARE, _LARGEST_SQUARE)
     if w2 is ones:
         return None
-    shrinking = float(xp.sum(squares @ ones) / xp.sum(w2 * (squares @ (1.0 / w2)))) ** 0.5
+    sum_before = xp.sum(squares @ ones)
+    sum_after = xp.sum(w2 * (squares @ (1.0 / w2)))
+    shrinking = float(sum_before / sum_after) ** 0.5
     ratio = float(xp.max(w2) / xp.min(w2)) ** 0.5
     if shrinking < _WORTHWHILE_SHRINKING and ratio < _WORTHWHILE_RATIO:
         return None
@@ -50,12 +62,20 @@ def balancing_weights(A: Any, slowest: float = 0.0) -> Array | None:
 def mass_weights(diagonal: Array) -> Array | None:
     """w for which |w x|² is about the energy xᵀE x; None if the diagonal of E is even, or has a zero."""
     xp = backend_of(diagonal).xp
-    least, most = float(xp.min(xp.abs(diagonal))), largest(diagonal)
-    return power_of_two(xp.sqrt(xp.abs(diagonal) / most)) if 0 < 16 * least < most else None
+    least = float(xp.min(xp.abs(diagonal)))
+    most = largest(diagonal)
+    if not 0 < _UNEVEN_MASS * least < most:
+        return None
+    return power_of_two(xp.sqrt(xp.abs(diagonal) / most))
 
 
 def combined(first: Array | None, second: Array | None) -> Array | None:
-    return first if second is None else second if first is None else first * second
+    """The product of two sets of weights, where None stands for ones."""
+    if first is None:
+        return second
+    if second is None:
+        return first
+    return first * second
 
 
 def similar(A: Array, weights: Array | None) -> Array:
@@ -66,10 +86,14 @@ def similar(A: Array, weights: Array | None) -> Array:
 def equilibrium(M: Any) -> tuple[np.ndarray, np.ndarray]:
     """Factors for the rows and the columns of a sparse matrix that bring the largest entry of each near 1."""
     M = abs(sp.csr_array(M))
-    rows, columns = np.ones(M.shape[0]), np.ones(M.shape[1])
-    for _ in range(_SWEEPS):
-        left, right = (1 / power_of_two(np.sqrt(M.max(axis=axis).toarray().ravel())) for axis in (1, 0))
+    rows = np.ones(M.shape[0])
+    columns = np.ones(M.shape[1])
+    for _ in range(_EQUILIBRIUM_SWEEPS):
+        left = 1 / power_of_two(np.sqrt(M.max(axis=1).toarray().ravel()))
+        right = 1 / power_of_two(np.sqrt(M.max(axis=0).toarray().ravel()))
         if (left == 1).all() and (right == 1).all():
             break
-        M, rows, columns = sp.diags_array(left) @ M @ sp.diags_array(right), rows * left, columns * right
+        M = sp.diags_array(left) @ M @ sp.diags_array(right)
+        rows = rows * left
+        columns = columns * right
     return rows, columns
