@@ -1,11 +1,10 @@
 """Proposals for a Lyapunov function xᵀTᵀE x of a sparse pencil, from the physics that its form suggests.
 
-A proposal may be wrong: `proof.sparse_decay` decides.
+A proposal may be wrong: `proof.decay.energy` decides.
 """
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,13 @@ from ..errors import SingularError
 from ..factorisation import factorise
 from ..factorisation.condensed import SecondOrderForm, second_order_form
 
+_CROSS_DIVISORS = (2, 32)  # of the largest weight ε that a cross term may have; the second is for gyroscopic terms
+_ROUND_UP = 1.2  # an ε just below a power of two takes that power, and is not nearly halved
+_SYMMETRIC = 1e-8  # a smaller relative asymmetry is not worth a scaling
+_LARGEST_LOG = 80  # of a row factor, so that products of a few stay in range
+_INVERSE_ITERATIONS = 8  # more cost solves, and the eigenvalue is needed only to a factor of two
+_TINY = 1e-300  # keeps a zero row from dividing by zero
+
 
 class Energy(NamedTuple):
     terms: list[Any]  # T is their exact sum, so that a penalty does not round a small term away
@@ -25,11 +31,14 @@ class Energy(NamedTuple):
 
 def energies(A: Any, E: Any) -> Iterator[Energy]:
     """The cheapest and likeliest first."""
-    if (form := second_order_form(A, E)) is not None:
-        yield from (_with_rate(form, energy) for energy in _mechanical(form.without_rate()))
+    form = second_order_form(A, E)
+    if form is not None:
+        for energy in _mechanical(form.without_rate()):
+            yield _with_rate(form, energy)
     signs = np.sign(E.diagonal())
     yield Energy([sp.diags_array(signs)])
-    if E.count_nonzero() > np.count_nonzero(signs) or not signs.all():
+    is_coupled = E.count_nonzero() > np.count_nonzero(signs)
+    if is_coupled or not signs.all():
         return
     rows = symmetriser(sp.diags_array(signs) @ A) * signs
     yield from _circuit(sp.csr_array(sp.diags_array(rows) @ A), rows * E.diagonal(), rows)
@@ -40,14 +49,20 @@ def energies(A: Any, E: Any) -> Iterator[Energy]:
 
 def _mechanical(form: SecondOrderForm) -> Iterator[Energy]:
     """qᵀ(K + εG)q + 2ε qᵀM q̇ + q̇ᵀM q̇ falls at the rate 2ε qᵀK q + 2 q̇ᵀ(G − εM) q̇."""
-    rows, to_v, unscale = (sp.diags_array(d) for d in (symmetriser(form.K), form.e / form.a, 1 / form.e))
-    M, G, K = rows @ form.M, rows @ form.G, rows @ form.K
-    if not (least := least_eigenvalue(_symmetric(G @ to_v), _symmetric(M @ to_v))):
+    rows = sp.diags_array(symmetriser(form.K))
+    to_v = sp.diags_array(form.e / form.a)
+    unscale = sp.diags_array(1 / form.e)
+    M = rows @ form.M
+    K = rows @ form.K
+    damping = _symmetric(rows @ form.G @ to_v)
+    largest_epsilon = least_eigenvalue(damping, _symmetric(M @ to_v))
+    if largest_epsilon == 0:
         return
     stored = sp.block_diag([_symmetric(K) @ unscale, sp.diags_array(form.a / form.e) @ rows])
-    cross = sp.block_array([[_symmetric(G @ to_v) @ unscale, rows], [M.T @ unscale, None]])
-    for share in (2, 32):  # the second is for gyroscopic terms
-        yield Energy([stored.T, 2.0 ** math.floor(math.log2(least / share * 1.2)) * cross.T])
+    cross = sp.block_array([[damping @ unscale, rows], [M.T @ unscale, None]])
+    for divisor in _CROSS_DIVISORS:
+        epsilon = 2.0 ** math.floor(math.log2(largest_epsilon / divisor * _ROUND_UP))
+        yield Energy([stored.T, epsilon * cross.T])
 
 
 def _with_rate(form: SecondOrderForm, energy: Energy) -> Energy:
@@ -63,45 +78,66 @@ def _with_rate(form: SecondOrderForm, energy: Energy) -> Energy:
 def _circuit(A: Any, mass: np.ndarray, rows: np.ndarray) -> Iterator[Energy]:
     """The stored energy, with a cross term ε xᵀJ z through which the lossless states x feel the lossy ones z."""
     losses = -A.diagonal() / mass
-    lossless, lossy = (sp.diags_array(1.0 * which) for which in (losses == 0, losses > 0))
     if losses.min() != 0 or losses.max() == 0:
         return
-    J, unit = lossless @ A @ lossy, sp.diags_array(mass**-0.5)
-    coupling, among_lossy = abs(unit @ J @ unit), abs(unit @ lossy @ A @ lossy @ unit)
+    is_lossy = losses > 0
+    lossless = sp.diags_array((losses == 0).astype(float))
+    lossy = sp.diags_array(is_lossy.astype(float))
+    J = lossless @ A @ lossy
+    unit = sp.diags_array(mass**-0.5)
+    coupling = abs(unit @ J @ unit)
+    among_lossy = abs(unit @ lossy @ A @ lossy @ unit)
     rates = coupling.T @ coupling.sum(axis=1) + among_lossy.sum(axis=1) ** 2 / 4
-    for share in (2, 32):
-        epsilon = (losses[losses > 0] / rates[losses > 0]).min() / share
+    largest_epsilon = (losses[is_lossy] / rates[is_lossy]).min()
+    for divisor in _CROSS_DIVISORS:
+        epsilon = largest_epsilon / divisor
         yield Energy([sp.diags_array(rows), sp.diags_array(epsilon * rows / mass) @ (J + J.T)])
 
 
 def _transport(A: Any, E: Any) -> Iterator[Energy]:
     """T = diag(w/v) for A v = −E1 and Aᵀw = −Eᵀ1 serves where nothing off the diagonal of A is negative."""
-    with suppress(SingularError):
-        factor, mass = factorise(A, "A"), E.diagonal()
-        v, w = factor.solve(-mass), factor.solve(-np.abs(mass), True)
-        if (v > 0).all() and (w * mass > 0).all():
-            yield Energy([sp.diags_array(w / v)], v)
+    mass = E.diagonal()
+    try:
+        factor = factorise(A, "A")
+        v = factor.solve(-mass)
+        w = factor.solve(-np.abs(mass), True)
+    except SingularError:
+        return
+    if (v > 0).all() and (w * mass > 0).all():
+        yield Energy([sp.diags_array(w / v)], slow_mode=v)
 
 
 def symmetriser(A: Any) -> np.ndarray:
     """Positive factors for the rows of A that make |Aᵢⱼ| = |Aⱼᵢ| along a spanning tree; ones if that holds already."""
-    A, order = sp.csr_array(abs(A)), A.shape[0]
-    roots = sp.diags_array(1 / np.sqrt(np.maximum(A.max(axis=1).toarray().ravel(), 1e-300)))
-    if not A.nnz or abs(roots @ (A - A.T) @ roots).max() < 1e-8:
+    order = A.shape[0]
+    A = sp.csr_array(abs(A))
+    row_sizes = np.maximum(A.max(axis=1).toarray().ravel(), _TINY)
+    unit = sp.diags_array(1 / np.sqrt(row_sizes))
+    if A.nnz == 0 or abs(unit @ (A - A.T) @ unit).max() < _SYMMETRIC:
         return np.ones(order)
-    graph = sp.csr_array(A.minimum(A.T))
-    graph.eliminate_zeros()
-    firsts = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
-    hub = sp.coo_array((np.ones(len(firsts)), (np.zeros_like(firsts), firsts)), shape=(1, order))
-    joined = sp.block_array([[graph, sp.coo_array((order, 1))], [hub, None]], format="csr")
-    nodes, parents = breadth_first_order(joined, order, directed=False)
-    children = nodes[1:][parents[nodes[1:]] < order]
+    two_way = sp.csr_array(A.minimum(A.T))
+    two_way.eliminate_zeros()
+    parents, children = _spanning_forest(two_way)
     logs = np.zeros(order)
     if len(children):
-        steps = np.log(A[parents[children], children]) - np.log(A[children, parents[children]])
-        for child, step in zip(children.tolist(), steps.tolist(), strict=True):
-            logs[child] = logs[parents[child]] + step
-    return np.exp(np.clip(logs, -80, 80))
+        steps = np.log(A[parents, children]) - np.log(A[children, parents])
+        for parent, child, step in zip(parents.tolist(), children.tolist(), steps.tolist(), strict=True):
+            logs[child] = logs[parent] + step
+    return np.exp(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG))
+
+
+def _spanning_forest(graph: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The parent and the child of each edge of a spanning forest, from the roots outwards."""
+    order = graph.shape[0]
+    _, labels = connected_components(graph, directed=False)
+    _, roots = np.unique(labels, return_index=True)
+    hub = order  # one more node, joined to all roots, so that one search covers every component
+    to_roots = sp.coo_array((np.ones(len(roots)), (np.zeros_like(roots), roots)), shape=(1, order))
+    joined = sp.block_array([[graph, sp.coo_array((order, 1))], [to_roots, None]], format="csr")
+    visited, parent_of = breadth_first_order(joined, hub, directed=False)
+    nodes = visited[1:]
+    children = nodes[parent_of[nodes] != hub]
+    return parent_of[children], children
 
 
 def least_eigenvalue(S: Any, M: Any) -> float:
@@ -109,14 +145,15 @@ def least_eigenvalue(S: Any, M: Any) -> float:
     if not ((S.diagonal() > 0).all() and (M.diagonal() > 0).all()):
         return 0.0
     scale = sp.diags_array(1 / power_of_two(np.sqrt(S.diagonal())))
-    S, M = scale @ S @ scale, scale @ M @ scale
+    S = scale @ S @ scale
+    M = scale @ M @ scale
     try:
         factor = factorise(S, "S")
     except SingularError:
         return 0.0
     v = np.random.default_rng(0).standard_normal(S.shape[0]) + 1.0
     with np.errstate(all="ignore"):
-        for _ in range(8):
+        for _ in range(_INVERSE_ITERATIONS):
             load = M @ (v / np.abs(v).max())
             v = factor.solve(load)
         least = float(v @ load / (v @ (M @ v)))
@@ -129,15 +166,21 @@ def mechanical_scalings(form: SecondOrderForm) -> tuple[np.ndarray, np.ndarray] 
     Positions count as if they moved at the lowest frequency, so that smooth ones and their velocities weigh alike.
     """
     form = form.without_rate()
-    rows, to_v = symmetriser(form.K), form.e / form.a
-    M, K = sp.diags_array(rows) @ form.M @ sp.diags_array(to_v), sp.diags_array(rows) @ form.K
-    if not (lowest := least_eigenvalue(_symmetric(K), _symmetric(M))):
+    rows = sp.diags_array(symmetriser(form.K))
+    to_v = form.e / form.a
+    M = rows @ form.M @ sp.diags_array(to_v)
+    K = rows @ form.K
+    lowest = least_eigenvalue(_symmetric(K), _symmetric(M))
+    if lowest == 0:
         return None
-    mass, stiffness = M.diagonal() / M.diagonal().max(), K.diagonal() / M.diagonal().max()
-    positions = power_of_two(np.sqrt(stiffness * lowest / np.median(stiffness / mass)))
-    velocities = power_of_two(np.sqrt(mass) / np.abs(to_v))
-    equations = power_of_two(np.abs(velocities / form.M.diagonal()))
-    return np.append(positions / power_of_two(np.abs(form.e)), equations), np.append(positions, velocities)
+    heaviest = M.diagonal().max()
+    mass = M.diagonal() / heaviest
+    stiffness = K.diagonal() / heaviest
+    position_weights = power_of_two(np.sqrt(stiffness * lowest / np.median(stiffness / mass)))
+    velocity_weights = power_of_two(np.sqrt(mass) / np.abs(to_v))
+    position_rows = position_weights / power_of_two(np.abs(form.e))
+    velocity_rows = power_of_two(np.abs(velocity_weights / form.M.diagonal()))
+    return np.append(position_rows, velocity_rows), np.append(position_weights, velocity_weights)
 
 
 def _symmetric(M: Any) -> Any:

@@ -32,43 +32,89 @@ def singular_pencil() -> SingularError:
     )
 
 
+class _Staircase(NamedTuple):
+    """Qᵀ(sE − A)Z is block lower triangular, with the finite poles first. A, E and B are the transformed ones."""
+
+    A: np.ndarray
+    E: np.ndarray
+    B: np.ndarray
+    Z: np.ndarray
+    finite: int  # the number of finite poles
+    stairs: int  # the index of the pencil
+
+
 def finite_part(A: np.ndarray, E: np.ndarray, B: np.ndarray) -> FinitePart:
-    """Orthogonal Q and Z make Qᵀ(sE − A)Z block lower triangular, with the finite poles first."""
-    rows, columns = equilibrium(
-        sp.csr_array(np.abs(E) / (np.abs(E).max() or 1.0) + np.abs(A) / (np.abs(A).max() or 1.0))
-    )
-    A, E, B, Z = A * rows[:, None] * columns, E * rows[:, None] * columns, B * rows[:, None], np.eye(len(A))
-    threshold, n, index = _ROUNDINGS * len(A) * EPS, len(A), 0
-    floors = [threshold * np.linalg.norm(M, 2) for M in (A, E)]
-    while n:
-        _, sigma, Vt = np.linalg.svd(E[:n, :n])
-        if (rank := int((sigma > floors[1]).sum())) == n:
-            break
-        for M in (A, E, Z):
-            M[:, :n] = M[:, :n] @ Vt.T
-        U, sigma, _ = np.linalg.svd(A[:n, rank:n])
-        if not sigma[-1] > floors[0]:
-            raise singular_pencil()
-        for M in (A, E, B):
-            M[:n] = U[:, ::-1].T @ M[:n]
-        E[:n, rank:n], A[:rank, rank:n], n, index = 0.0, 0.0, rank, index + 1
-    # The other states are X ξ + z, where (sN − A₂₂) z is a multiple of u, and A₂₂⁻¹N is nilpotent.
-    standard, N = np.linalg.solve(E[:n, :n], np.hstack([A[:n, :n], B[:n]])), E[n:, n:]
-    X = np.zeros((len(A) - n, n))
-    for _ in range(index):
-        X = np.linalg.solve(A[n:, n:], (E[n:, :n] + N @ X) @ standard[:, :n] - A[n:, :n])
-    direct = [np.linalg.solve(A[n:, n:], (E[n:, :n] + N @ X) @ standard[:, n:] - B[n:])]
-    for _ in range(index - 1):
-        direct.append(np.linalg.solve(A[n:, n:], N @ direct[-1]))
-    back = columns[:, None] * Z
-    entry, exit = Z[:, :n].T / columns, back[:, :n] + back[:, n:] @ X
+    """The ordinary model within E ẋ = A x + B u. Raises SingularError if the pencil looks singular."""
+    rows, columns = equilibrium(sp.csr_array(_relative_sizes(E) + _relative_sizes(A)))
+    A = A * rows[:, None] * columns
+    E = E * rows[:, None] * columns
+    B = B * rows[:, None]
+    threshold = _ROUNDINGS * len(A) * EPS
+    floor_A = threshold * float(np.linalg.norm(A, 2))
+    floor_E = threshold * float(np.linalg.norm(E, 2))
+    form = _staircase(A, E, B, floor_A, floor_E)
+    X, direct = _other_states(form)
+    n = form.finite
+    back = columns[:, None] * form.Z
     return FinitePart(
-        A[:n, :n],
-        E[:n, :n],
-        B[:n],
-        entry,
-        exit,
-        [back[:, n:] @ z for z in direct],
-        threshold,
-        floors[1] / (floors[0] or floors[1]),
+        A=form.A[:n, :n],
+        E=form.E[:n, :n],
+        B=form.B[:n],
+        entry=form.Z[:, :n].T / columns,
+        exit=back[:, :n] + back[:, n:] @ X,
+        direct=[back[:, n:] @ term for term in direct],
+        threshold=threshold,
+        time=floor_E / floor_A if floor_A > 0 else 1.0,
     )
+
+
+def _relative_sizes(M: np.ndarray) -> np.ndarray:
+    sizes = np.abs(M)
+    return np.asarray(sizes / (sizes.max() or 1.0))
+
+
+def _staircase(A: np.ndarray, E: np.ndarray, B: np.ndarray, floor_A: float, floor_E: float) -> _Staircase:
+    """Overwrites A, E and B. Singular values up to the floors count as zero."""
+    n = len(A)
+    Z = np.eye(n)
+    stairs = 0
+    while n > 0:
+        _, values_E, Vt = np.linalg.svd(E[:n, :n])
+        rank = int((values_E > floor_E).sum())
+        if rank == n:
+            break
+        for M in (A, E, Z):  # the kernel of E goes to the last columns
+            M[:, :n] = M[:, :n] @ Vt.T
+        U, values_A, _ = np.linalg.svd(A[:n, rank:n])
+        if not values_A[-1] > floor_A:
+            raise singular_pencil()
+        for M in (A, E, B):  # what A makes of that kernel goes to the last rows
+            M[:n] = U[:, ::-1].T @ M[:n]
+        E[:n, rank:n] = 0.0
+        A[:rank, rank:n] = 0.0
+        n = rank
+        stairs += 1
+    return _Staircase(A=A, E=E, B=B, Z=Z, finite=n, stairs=stairs)
+
+
+def _other_states(form: _Staircase) -> tuple[np.ndarray, list[np.ndarray]]:
+    """X and the Dₖ for which the states beyond the finite ones ξ are X ξ + Σₖ Dₖ dᵏu/dtᵏ.
+
+    With ξ̇ = F ξ + G u, the last rows ask for A₂₂ X = (E₂₁ + N X) F − A₂₁, where N = E₂₂.
+    A₂₂⁻¹N is nilpotent, so both recursions end after as many steps as there are stairs.
+    """
+    n = form.finite
+    standard = np.linalg.solve(form.E[:n, :n], np.hstack([form.A[:n, :n], form.B[:n]]))
+    F = standard[:, :n]
+    G = standard[:, n:]
+    A21 = form.A[n:, :n]
+    A22 = form.A[n:, n:]
+    E21 = form.E[n:, :n]
+    N = form.E[n:, n:]
+    X = np.zeros(A21.shape)
+    for _ in range(form.stairs):
+        X = np.linalg.solve(A22, (E21 + N @ X) @ F - A21)
+    direct = [np.linalg.solve(A22, (E21 + N @ X) @ G - form.B[n:])]
+    for _ in range(form.stairs - 1):
+        direct.append(np.linalg.solve(A22, N @ direct[-1]))
+    return X, direct
