@@ -1,9 +1,8 @@
 """A sparse pencil, seen as the scaled standard form ẋ = E⁻¹A x without ever forming it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,45 +18,35 @@ from ..proof.arithmetic.split_operator import SplitOperator
 from .constraints import typical_rate
 from .dense import DensePencil
 from .mass import singular_mass
+from .poles import Spectrum, affordable_cycle, factor_cost, find_penalty, slow_mode
 from .scaling import balancing_weights, mass_weights
-from .shifts import cheapest_cycle, cycle_damping, real_cycle
+from .shifts import cycle_damping
 from .spectrum import inverse_norm_estimate, nearby_pole, ritz_values
 from .stability import require_damped, require_stable, undecided
 
 DENSE_CHECK_LIMIT = 2500  # up to this order dense algebra decides what the sparse methods leave open
-_GAP = 1e4  # between the rates of ordinary states and of those that a penalty holds
-Scalings = tuple[np.ndarray, np.ndarray]
+_FAST_STEPS = 14  # of Arnoldi's method for the fastest poles; more cost products and give better first shifts
+_SLOW_STEPS = 10  # the same for the slowest poles, where each step costs a solve
+_OVERSHOOT = 1.05  # Ritz values tend to fall short of the fastest pole
+_PROMISED_SHARE = 0.7  # of the digits that a cycle gains in theory, since the poles are only estimated
+_SUSPECT = 1e-2  # a Ritz value with less relative damping may stand for an unstable pole
+_MOST_SUSPECTS = 3  # each costs several factorisations
+_RUINOUS_WEIGHT = 1e-14  # weights so uneven would ruin an E that couples the states
+_SINGULAR = 1e-2  # the estimated relative error of a solve at which E counts as singular
 
-
-class Penalty(NamedTuple):
-    """States whose poles lie far beyond the others, with shifts of their own."""
-
-    states: Array  # a column of ones and zeros
-    cycle: list[complex]
-    others: float  # about the fastest of the other poles
-
-
-@dataclass(frozen=True)
-class Spectrum:
-    """Estimates of the poles, and the real shifts that every ADI run starts with."""
-
-    ritz: np.ndarray
-    slowest: float
-    fastest: float
-    cycle: list[complex]
-    promised: float  # the cycle's effect on real poles
-    factor_cost: float  # of one factorisation, in solves with one column
-    slow_mode: np.ndarray
-    penalty: Penalty | None
+Scalings = tuple[np.ndarray, np.ndarray]  # the row factors and the weights
 
 
 class SparsePencil:
     """E⁻¹A in the coordinates `weights * x`, in which all methods take and return states."""
 
     def __init__(self, A: Any, E: Any | None, name: str, backend: Backend, scalings: Scalings) -> None:
-        self.backend, self.name, self.order = backend, name, A.shape[0]
+        self.backend = backend
+        self.name = name
+        self.order = A.shape[0]
         rows, weights = scalings
-        left, right = sp.diags_array(rows), sp.diags_array(1 / weights)
+        left = sp.diags_array(rows)
+        right = sp.diags_array(1 / weights)
         self.weights = None if (weights == 1).all() else backend.asarray(weights)
         self.rows = backend.asarray(rows[:, None])
         self.A = sp.csr_array(left @ A @ right)
@@ -66,9 +55,10 @@ class SparsePencil:
         self.has_symmetric_mass = (self.E != self.E.T).nnz == 0
         self._solver = shifted_solver(self.A, self.E, backend)
         self._mass = _regular_factor(self._solver, self.E) if self.has_mass else None
-        self._A, self._At, self._E, self._Et = (
-            SparseOperator(M, backend) for M in (self.A, self.A.T, self.E, self.E.T)
-        )
+        self._A = SparseOperator(self.A, backend)
+        self._At = SparseOperator(self.A.T, backend)
+        self._E = SparseOperator(self.E, backend)
+        self._Et = SparseOperator(self.E.T, backend)
 
     def mass(self, V: Array) -> Array:
         return self._E @ V if self.has_mass else V
@@ -80,7 +70,8 @@ class SparsePencil:
         return V if self._mass is None else self._mass.solve(V, transposed)
 
     def stiffness(self, V: Array, *, transposed: bool = False) -> Array:
-        return (self._At if transposed else self._A) @ V
+        """The scaled A, or its transpose, times V."""
+        return self._At @ V if transposed else self._A @ V
 
     @cached
     def split_transpose(self) -> SplitOperator:
@@ -98,7 +89,7 @@ class SparsePencil:
 
     def expect(self, transposed: bool, columns: int) -> None:
         """Say how the next factors will be used. The first such call also decides the number of shifts."""
-        self._solver.expected = Use(transposed, columns)
+        self._solver.expected = Use(transposed=transposed, columns=columns)
 
     def largest_poles(self, steps: int) -> np.ndarray:
         """Ritz values. Single vectors, here and in `spectrum`, stay on the host."""
@@ -111,54 +102,43 @@ class SparsePencil:
     def resolve(self, shift: complex, V: Array | None, W: Array | None) -> tuple[Any, Any]:
         """(E⁻¹A − shift)⁻¹V and (E⁻¹A − shift)⁻ᵀW, each None where its argument is."""
         factor = self._solver.factor(shift, keep=False)
-        return (
-            None if V is None else factor.solve(self.mass(V)),
-            None if W is None else self.mass_transposed(factor.solve(W, True)),
-        )
+        right = None if V is None else factor.solve(self.mass(V))
+        left = None if W is None else self.mass_transposed(factor.solve(W, True))
+        return right, left
 
     @cached
     def spectrum(self) -> Spectrum:
+        """Raises UndecidedError if A is singular, or if the estimates of the poles are not finite."""
         try:
             factor = self._solver.factor(0j, keep=False)
         except SingularError:
             raise undecided(self.name, 0j) from None
-        both, side = (
-            self._solver.solves_both_ways,
-            not self._solver.solves_both_ways and self._solver.expected.transposed,
-        )
-        large, mass = self.largest_poles(14), self.E.T if side else self.E
-        inverses = ritz_values(lambda v: factor.solve(mass @ v, side), self.order, 10)
-        fastest = 1.05 * float(np.abs(large).max())
-        slowest = min(1 / float(np.abs(inverses).max()), fastest)
+        both_ways = self._solver.solves_both_ways
+        transposed = self._solver.expected.transposed and not both_ways  # the transposed pencil has the same poles
+        mass = self.E.T if transposed else self.E
+
+        fast_poles = self.largest_poles(_FAST_STEPS)
+        inverse_poles = ritz_values(lambda v: factor.solve(mass @ v, transposed), self.order, _SLOW_STEPS)
+        fastest = _OVERSHOOT * float(np.abs(fast_poles).max())
+        slowest = min(1 / float(np.abs(inverse_poles).max()), fastest)
         if not 0 < slowest <= fastest < np.inf:
             raise undecided(self.name)
-        right = left = np.ones((self.order, 1))
-        for _ in range(2):
-            right = factor.solve(right, side) * slowest
-            left = factor.solve(left, True) * slowest if both else right
-        mode = abs(right * left) ** 0.5  # for a diffusion, about the lowest eigenvector of A + Aᵀ
-        penalty = self._penalty(slowest, fastest)
-        top, most = penalty.others if penalty else fastest, self._solver.budget / factor.nbytes
-        cost = max(15.0, factor.entries / self.order)
-        cycle = cheapest_cycle(
-            slowest, top, int(min(max(3, most), 99)), (10 + cost / 6) / (1 + self._solver.expected.columns)
-        )
-        promised = cycle_damping(cycle, slowest, top)
-        ritz = np.concatenate([large, 1 / inverses[inverses != 0]])
-        return Spectrum(ritz, slowest, fastest, cycle, promised**0.7, cost, mode[:, 0], penalty)
+        mode = slow_mode(factor, self.order, slowest, transposed=transposed, both_ways=both_ways)
 
-    def _penalty(self, slowest: float, fastest: float) -> Penalty | None:
-        if not (mass := np.abs(self.E.diagonal())).all():
-            return None
-        A = sp.diags_array(1 / mass) @ abs(self.A)
-        rates = np.maximum(np.sqrt(A.multiply(A.T).sum(axis=1)), slowest)
-        ascending = np.sort(rates)
-        gaps = np.flatnonzero(ascending[1:] > _GAP * ascending[:-1])
-        gaps = gaps[gaps >= len(rates) // 3]
-        if not len(gaps) or not (least := ascending[gaps[0] + 1]) < 4 * fastest:
-            return None
-        states = self.backend.asarray(1.0 * (rates >= least)[:, None])
-        return Penalty(states, real_cycle(least / 4, fastest, 20), 8 * ascending[gaps[0]])
+        penalty = find_penalty(self.A, self.E, slowest, fastest, self.backend)
+        fastest_ordinary = fastest if penalty is None else penalty.others
+        cost = factor_cost(factor, self.order)
+        cycle = affordable_cycle(self._solver, factor, cost, slowest, fastest_ordinary)
+        return Spectrum(
+            ritz=np.concatenate([fast_poles, 1 / inverse_poles[inverse_poles != 0]]),
+            slowest=slowest,
+            fastest=fastest,
+            cycle=cycle,
+            promised=cycle_damping(cycle, slowest, fastest_ordinary) ** _PROMISED_SHARE,
+            factor_cost=cost,
+            slow_mode=mode,
+            penalty=penalty,
+        )
 
     def factorise_cycle(self, beside: Callable[[], object]) -> None:
         """Factorise for the real shifts ahead of the runs that use them, side by side and with one more task."""
@@ -171,42 +151,62 @@ class SparsePencil:
 
     def densified(self) -> tuple[Array, Array | None]:
         """The scaled A and E as dense arrays."""
-        return self.backend.asarray(self.A.toarray()), self.backend.asarray(self.E.toarray()) if self.has_mass else None
+        A = self.backend.asarray(self.A.toarray())
+        E = self.backend.asarray(self.E.toarray()) if self.has_mass else None
+        return A, E
 
     def find_instability(self, guesses: np.ndarray | None = None) -> None:
         """Raise if the model has a pole that is not stable: near one of `guesses`, for a large model."""
         if self.order <= DENSE_CHECK_LIMIT:
-            require_stable(DensePencil(*self.densified(), self.name).A, self.name)
+            standard = DensePencil(*self.densified(), self.name).A
+            require_stable(standard, self.name)
             return
         guesses = self.spectrum.ritz if guesses is None else np.append(guesses, self.spectrum.ritz)
-        suspects = guesses[(guesses.real > -1e-2 * np.abs(guesses)) & (guesses.imag >= 0)]
-        for guess in sorted(suspects, key=lambda z: -z.real / (abs(z) or 1))[:3]:
-            pole = nearby_pole(self.A, self.E, complex(guess))
-            if pole is not None:
-                require_damped(self.name, *pole)
+        is_suspect = guesses.real > -_SUSPECT * np.abs(guesses)
+        suspects = guesses[is_suspect & (guesses.imag >= 0)]
+        for guess in sorted(suspects, key=_damping_ratio)[:_MOST_SUSPECTS]:
+            found = nearby_pole(self.A, self.E, complex(guess))
+            if found is not None:
+                pole, error = found
+                require_damped(self.name, pole, error)
+
+
+def _damping_ratio(pole: complex) -> float:
+    return 0.0 if pole == 0 else -pole.real / abs(pole)
 
 
 def balanced_scalings(A: Any, E: Any | None, slowest: float = 0.0, *, has_constraints: bool = False) -> Scalings:
     """Row factors r and weights w of the scaled pencil diag(r) (A, E) diag(w)⁻¹."""
     if has_constraints and E is not None:  # E couples the states as strongly as A does
         A = abs(A) + abs(E) * typical_rate(A, E)
-    weights: Array = np.ones(A.shape[0])
-    rows = weights
-    if E is not None:  # a congruence, so that a symmetric E stays symmetric
-        weights = weights if (by_mass := mass_weights(E.diagonal())) is None else by_mass
-        rows = 1 / (weights * unit_scale(E.data))
+    rows, weights = _mass_scalings(E, A.shape[0])
     balance = balancing_weights(sp.csr_array(sp.diags_array(rows) @ A @ sp.diags_array(1 / weights)), slowest)
+    if balance is None:
+        return rows, weights
     is_coupled = E is not None and E.count_nonzero() > np.count_nonzero(E.diagonal())
-    if balance is not None and is_coupled and not has_constraints and balance.min() < 1e-14:  # that would ruin E
+    would_ruin_mass = is_coupled and balance.min() < _RUINOUS_WEIGHT
+    if would_ruin_mass and not has_constraints:
         return balanced_scalings(A, E, slowest, has_constraints=True)
-    return (rows, weights) if balance is None else (rows * balance, weights * balance)
+    return rows * balance, weights * balance
+
+
+def _mass_scalings(E: Any | None, order: int) -> Scalings:
+    """A congruence that evens the diagonal of E, so that a symmetric E stays symmetric."""
+    if E is None:
+        return np.ones(order), np.ones(order)
+    weights = mass_weights(E.diagonal())
+    if weights is None:
+        weights = np.ones(order)
+    return 1 / (weights * unit_scale(E.data)), weights
 
 
 def _regular_factor(solver: ShiftedSolver, E: Any) -> SparseFactor:
+    """The factors of E; an error if it is singular to working precision."""
     try:
         factor = solver.mass_factor()
     except SingularError:
         raise singular_mass() from None
-    if not norm_bound(E) * inverse_norm_estimate(factor, E.shape[0]) * EPS < 1e-2:
+    condition = norm_bound(E) * inverse_norm_estimate(factor, E.shape[0])
+    if not condition * EPS < _SINGULAR:
         raise singular_mass()
     return factor

@@ -6,17 +6,23 @@ import scipy.linalg
 from ..backend import EPS, Array, to_host
 from ..errors import StabilityError, UndecidedError
 
+_ROUNDING = 4 * EPS  # an estimate for one product or well-conditioned pole
+_SAFETY = 4  # the estimate of a pole's error holds only to first order
+_TINY = 1e-300  # keeps the error of a defective pole from dividing by zero
+_REGULAR = 1e-10  # a ratio of extreme singular values that rounding cannot bring to zero
+_LOCATED = 1e-8  # a pole with so small an error is known well enough to be named
+
 
 def require_stable(A: Array, name: str) -> np.ndarray:
     """The poles of a dense matrix, computed on the host; an error unless all look stable."""
     A = to_host(A)
-    poles = np.linalg.eigvals(A)
-    if poles.real.max() < -4 * EPS * np.abs(poles).max():
-        return poles
+    plain_poles = np.linalg.eigvals(A)
+    if plain_poles.real.max() < -_ROUNDING * np.abs(plain_poles).max():
+        return plain_poles
     poles, errors = poles_with_errors(A)
     size = float(np.abs(poles).max())
     for i in np.argsort(errors - poles.real):  # the surest culprit first
-        if poles[i].real >= -min(errors[i], 4 * EPS * size):
+        if poles[i].real >= -min(errors[i], _ROUNDING * size):
             require_damped(name, complex(poles[i]), errors[i], looks_discrete=0 < size < 1)
     return poles
 
@@ -24,15 +30,16 @@ def require_stable(A: Array, name: str) -> np.ndarray:
 def poles_with_errors(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The poles and estimates of their errors, from the residuals of their eigenvectors entry by entry."""
     poles, left, right = scipy.linalg.eig(A, left=True, check_finite=False)
-    residuals = np.abs(A @ right - right * poles) + 4 * EPS * (np.abs(A) @ np.abs(right))
+    residuals = np.abs(A @ right - right * poles) + _ROUNDING * (np.abs(A) @ np.abs(right))
     overlaps = np.abs(np.sum(left.conj() * right, axis=0))
     with np.errstate(over="ignore"):
-        errors = 4 * np.sum(np.abs(left) * residuals, axis=0) / np.maximum(overlaps, 1e-300)
+        errors = _SAFETY * np.sum(np.abs(left) * residuals, axis=0) / np.maximum(overlaps, _TINY)
     # A multiple pole has no useful eigenvectors. It is still unstable if rounding cannot move a pole to the axis there.
-    i = np.argmax(poles.real)
-    if 0 < poles[i].real <= errors[i]:
-        singular = scipy.linalg.svdvals(A - 1j * poles[i].imag * np.eye(len(A)))
-        errors[i] = poles[i].real / 2 if singular[-1] > 1e-10 * singular[0] else errors[i]
+    worst = np.argmax(poles.real)
+    if 0 < poles[worst].real <= errors[worst]:
+        singular = scipy.linalg.svdvals(A - 1j * poles[worst].imag * np.eye(len(A)))
+        if singular[-1] > _REGULAR * singular[0]:
+            errors[worst] = poles[worst].real / 2
     return poles, errors
 
 
@@ -46,12 +53,17 @@ def require_damped(name: str, pole: complex, error: float, *, looks_discrete: bo
                 "give its sampling time with dt= (--dt)"
             )
         raise unstable(name, pole, advice)
-    if not pole.real < -error:
-        is_on_axis = error <= 1e-8 * abs(pole) or abs(pole) <= error <= 1e-8
-        raise undecided(name, complex(0, pole.imag) if is_on_axis else None)
+    if pole.real < -error:
+        return
+    is_located = error <= _LOCATED * abs(pole)
+    is_at_zero = abs(pole) <= error <= _LOCATED
+    if is_located or is_at_zero:
+        raise undecided(name, complex(0, pole.imag))
+    raise undecided(name)
 
 
 def unstable(name: str, pole: complex, advice: str | None = None) -> StabilityError:
+    """The error for a `pole` that is clearly unstable."""
     error = StabilityError(f"{name} is unstable, with a pole at {_place(pole)}; {advice or _advice(name)}")
     error.culprit = name, pole
     return error
@@ -75,7 +87,9 @@ def undecided(name: str, pole: complex | None = None) -> UndecidedError:
 
 
 def _place(pole: complex) -> str:
-    return f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}i" if pole.imag else "")
+    if pole.imag == 0:
+        return f"{pole.real:.6g}"
+    return f"{pole.real:.6g} ± {abs(pole.imag):.6g}i"
 
 
 def _advice(name: str) -> str:
