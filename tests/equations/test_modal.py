@@ -22,11 +22,14 @@ def modes(rng, count):
 @pytest.mark.parametrize("columns", [1, 3])
 def test_against_bartels_stewart(rng, coupled, columns):
     A = modes(rng, 30)
-    mix = np.eye(len(A))[rng.permutation(len(A))] + coupled * 0.05 * rng.standard_normal(A.shape)
-    A, B = mix @ A @ np.linalg.inv(mix), rng.standard_normal((len(A), columns))
+    coupling = 0.05 if coupled else 0.0
+    mix = np.eye(len(A))[rng.permutation(len(A))] + coupling * rng.standard_normal(A.shape)
+    A = mix @ A @ np.linalg.inv(mix)
+    B = rng.standard_normal((len(A), columns))
     form = ModalForm(A, "A")
     for M, transposed in ((A, False), (A.T, True)):
-        Z, P = form.factor(B, transposed=transposed), scipy.linalg.solve_continuous_lyapunov(M, -B @ B.T)
+        Z = form.factor(B, transposed=transposed)
+        P = scipy.linalg.solve_continuous_lyapunov(M, -B @ B.T)
         np.testing.assert_allclose(Z @ Z.T, P, atol=1e-10 * np.abs(P).max())
     np.testing.assert_allclose(form.solve_transposed(B @ B.T), P, atol=1e-10 * np.abs(P).max())
 
@@ -56,7 +59,8 @@ def test_an_output_that_sees_nothing(rng):
 
 
 def test_the_projection_against_bartels_stewart(rng):
-    A, S = awkward(rng), scipy.linalg.schur(modes(rng, 4) - 0.1 * rng.random((11, 11)) - np.eye(11))[0]
+    A = awkward(rng)
+    S = scipy.linalg.schur(modes(rng, 4) - 0.1 * rng.random((11, 11)) - np.eye(11))[0]
     R = rng.standard_normal((len(S), len(A)))
     np.testing.assert_allclose(ModalForm(A, "A").project(S, R), scipy.linalg.solve_sylvester(S.T, A, -R), atol=1e-12)
 
@@ -75,9 +79,17 @@ def test_certificates_from_modes_hold_the_exact_error(rng, monkeypatch, damping,
     monkeypatch.setattr("morgpu.backend.wide._STRIP", 1)
     mix = np.eye(8) + 0.2 * rng.standard_normal((8, 8))
     A = mix @ scipy.linalg.block_diag(*([[-damping, w], [-w, -damping]] for w in (1, 2, 3.5, 9))) @ np.linalg.inv(mix)
-    C, X = rng.standard_normal((2, 8)) * np.repeat([1, 1, 1, 1e-4], 2) @ np.linalg.inv(mix), rng.standard_normal((8, 2))
-    fom, projections, project = morgpu.LTISystem(A, np.ones(8), C), [], ModalForm.project
-    monkeypatch.setattr(ModalForm, "project", lambda *given: projections.append(1) or project(*given))
+    C = rng.standard_normal((2, 8)) * np.repeat([1, 1, 1, 1e-4], 2) @ np.linalg.inv(mix)
+    X = rng.standard_normal((8, 2))
+    fom = morgpu.LTISystem(A, np.ones(8), C)
+    projections = []
+    project = ModalForm.project
+
+    def counted(form, S, R):
+        projections.append(S)
+        return project(form, S, R)
+
+    monkeypatch.setattr(ModalForm, "project", counted)
     rom = morgpu.reduce(fom, "bt", order=6)
     assert_encloses(morgpu.Certifier(fom, rom).evaluate(X), exact_errors(fom, rom, X)[0], width=width)
     assert bool(projections) == (damping < 1e-6)
@@ -88,8 +100,10 @@ def test_certificates_from_modes_hold_the_exact_error(rng, monkeypatch, damping,
 def test_a_sparse_model_goes_straight_to_dense_algebra(rng, caplog, has_mass):
     need("slycot")
     A = modes(rng, 310)
-    assert is_lightly_damped(A) and not is_lightly_damped(morgpu.examples.penzl().A)
-    E, X = sp.diags_array(rng.uniform(1, 3, len(A))) if has_mass else None, rng.standard_normal((len(A), 2))
+    assert is_lightly_damped(A)
+    assert not is_lightly_damped(morgpu.examples.penzl().A)
+    E = sp.diags_array(rng.uniform(1, 3, len(A))) if has_mass else None
+    X = rng.standard_normal((len(A), 2))
     fom = morgpu.LTISystem(sp.csr_array(E @ A if has_mass else A), np.ones(len(A)), np.ones(len(A)), E=E)
     rom = morgpu.reduce(fom, "bt", order=10)
     assert_encloses(morgpu.Certifier(fom, rom).evaluate(X), hammarling_errors(fom, rom, X), width=1e-7)

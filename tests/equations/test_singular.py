@@ -6,13 +6,18 @@ import pytest
 from morgpu.equations import singular
 
 
+def orthonormal(rng, height, width):
+    return np.linalg.qr(rng.standard_normal((height, width)))[0]
+
+
 @pytest.mark.parametrize("shape", [(200, 200), (200, 400), (300, 200)])
 @pytest.mark.parametrize(
     ("last", "count", "iterates"), [(1e-40, 1, True), (1e-40, 12, True), (0.9, 5, False), (0.1, 200, False)]
 )
 def test_leading_vectors(rng, monkeypatch, shape, last, count, iterates):
     monkeypatch.setattr(singular, "_LARGE", 100)
-    U, V = (np.linalg.qr(rng.standard_normal((size, 200)))[0] for size in shape)
+    U = orthonormal(rng, shape[0], 200)
+    V = orthonormal(rng, shape[1], 200)
     values = np.geomspace(1, last, 200)
     found = singular.SingularValues((U * values) @ V.T)
     left, right = found.leading(count)
@@ -31,7 +36,8 @@ def test_vectors_beyond_the_rank(monkeypatch):
 @pytest.mark.parametrize("is_rotated", [False, True])
 def test_no_copy_of_a_repeated_value_is_missed(rng, monkeypatch, copies, is_rotated):
     monkeypatch.setattr(singular, "_LARGE", 100)
-    U, V = (np.linalg.qr(rng.standard_normal((240, 240)))[0] if is_rotated else np.eye(240) for _ in range(2))
+    U = orthonormal(rng, 240, 240) if is_rotated else np.eye(240)
+    V = orthonormal(rng, 240, 240) if is_rotated else np.eye(240)
     values = np.repeat(np.geomspace(1, 1e-12, 240 // copies), copies)
     left, right = singular.SingularValues((U * values) @ V.T).leading(6)
     np.testing.assert_allclose(left @ right.T, U[:, :6] @ V[:, :6].T, atol=1e-12)

@@ -21,7 +21,8 @@ SPECTRA = {
 @pytest.mark.parametrize("spectrum", SPECTRA)
 @pytest.mark.parametrize("n, m", [(1, 1), (7, 2), (3, 20), (40, 13), (30, 30)])
 def test_agrees_with_scipy(backend, rng, n, m, spectrum):
-    (A, B), C = SPECTRA[spectrum](rng, n, m), rng.standard_normal((n, m))
+    A, B = SPECTRA[spectrum](rng, n, m)
+    C = rng.standard_normal((n, m))
     X = solve_sylvester(*map(backend.asarray, (A, B, C)))
     expected = scipy.linalg.solve_sylvester(A, B, C)
     assert backend_of(X) == backend
@@ -30,7 +31,8 @@ def test_agrees_with_scipy(backend, rng, n, m, spectrum):
 
 @pytest.mark.parametrize("spectrum", ["stable", "interlaced"])
 def test_two_large_matrices(rng, spectrum):
-    (A, B), C = SPECTRA[spectrum](rng, 230, 210), rng.standard_normal((230, 210))
+    A, B = SPECTRA[spectrum](rng, 230, 210)
+    C = rng.standard_normal((230, 210))
     expected = scipy.linalg.solve_sylvester(A, B, C)
     assert np.linalg.norm(solve_sylvester(A, B, C) - expected) < 1e-9 * np.linalg.norm(expected)
 
@@ -39,21 +41,31 @@ def test_sparse_matrix_takes_one_solve_for_a_conjugate_pair(backend, rng, monkey
     from morgpu.factorisation import superlu
 
     A = sp.diags_array([1.0, -3.0, 0.5], offsets=[-1, 0, 1], shape=(700, 700))
-    B, C = stable(rng, 9), rng.standard_normal((700, 9))
-    calls, splu = [], superlu.splu
-    monkeypatch.setattr(superlu, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k))
+    B = stable(rng, 9)
+    C = rng.standard_normal((700, 9))
+    calls = []
+    splu = superlu.splu
+
+    def counted(M, **options):
+        calls.append(M)
+        return splu(M, **options)
+
+    monkeypatch.setattr(superlu, "splu", counted)
     X = to_host(solve_sylvester(A, backend.asarray(B), backend.asarray(C)))
     assert np.linalg.norm(A @ X + X @ B - C) < 1e-12 * np.linalg.norm(C)
-    assert backend.name == "cupy" or len(calls) == (np.linalg.eigvals(B).imag >= 0).sum() < 9
+    if backend.name != "cupy":
+        assert len(calls) == (np.linalg.eigvals(B).imag >= 0).sum() < 9
 
 
 @pytest.mark.parametrize("gap", [0, 1e-14])
 @pytest.mark.parametrize("n, m", [(1, 1), (6, 3), (20, 12), (700, 3)])
 @pytest.mark.parametrize("consistent", [False, True])
 def test_singular_equation_is_an_error(backend, rng, gap, n, m, consistent):
-    A, B = sp.diags_array(-np.arange(1.0, n + 1)), np.diag([1 + gap, *-np.arange(1.0, m)])
+    A = sp.diags_array(-np.arange(1.0, n + 1))
+    B = np.diag([1 + gap, *-np.arange(1.0, m)])
     C = rng.standard_normal((n, m))
-    C[0, 0] *= not consistent
+    if consistent:
+        C[0, 0] = 0
     with pytest.raises(SingularError, match="nearly singular"):
         solve_sylvester(A, backend.asarray(B), backend.asarray(C))
 

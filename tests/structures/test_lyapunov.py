@@ -21,12 +21,16 @@ def residual(A, B, Z, E=None):
 @pytest.mark.parametrize("with_mass", [False, True])
 @pytest.mark.parametrize("n", [1, 2, 25])
 def test_agrees_with_scipy(backend, rng, n, with_mass, trans, solver):
-    E = np.eye(n) + with_mass * 0.3 * rng.standard_normal((n, n)) / np.sqrt(n)
-    A, B = E @ stable(rng, n), rng.standard_normal((n, 2))
+    spread = 0.3 if with_mass else 0.0
+    E = np.eye(n) + spread * rng.standard_normal((n, n)) / np.sqrt(n)
+    A = E @ stable(rng, n)
+    B = rng.standard_normal((n, 2))
     mass = backend.asarray(E) if with_mass else None
     Z = solve_lyapunov(backend.asarray(A), backend.asarray(B), E=mass, trans=trans, solver=solver)
     assert backend_of(Z) == backend
-    A, E = (A.T, E.T) if trans else (A, E)
+    if trans:
+        A = A.T
+        E = E.T
     scaled = np.linalg.solve(E, B)
     expected = scipy.linalg.solve_continuous_lyapunov(np.linalg.solve(E, A), -scaled @ scaled.T)
     assert np.linalg.norm(to_host(Z @ Z.T) - expected) < 1e-11 * np.linalg.norm(expected)
@@ -34,8 +38,10 @@ def test_agrees_with_scipy(backend, rng, n, with_mass, trans, solver):
 
 def test_large_dense_inverses(rng, monkeypatch):
     monkeypatch.setattr("morgpu.backend.linalg._LARGE", 2)
-    A, B = stable(rng, 30), rng.standard_normal((30, 2))
-    assert residual(A, B, solve_lyapunov(A, B)) < 1e-12 and residual(A.T, B, solve_lyapunov(A, B, trans=True)) < 1e-12
+    A = stable(rng, 30)
+    B = rng.standard_normal((30, 2))
+    assert residual(A, B, solve_lyapunov(A, B)) < 1e-12
+    assert residual(A.T, B, solve_lyapunov(A, B, trans=True)) < 1e-12
     with pytest.raises(StabilityError, match="marginally"):
         solve_lyapunov(np.diag([-1, 0]), np.ones(2))
 
@@ -45,7 +51,8 @@ def test_default_shifts_handle_complex_poles(make):
     system = make()
     for B, trans in ((system.B, False), (system.C.T, True)):
         Z = solve_lyapunov(system.A, B, trans=trans, solver="sparse")
-        assert Z.dtype == float and residual(system.A.T if trans else system.A, B, Z) < 1e-10
+        assert Z.dtype == float
+        assert residual(system.A.T if trans else system.A, B, Z) < 1e-10
 
 
 @pytest.mark.parametrize("name", ["CDplayer", "iss", "pde", "heat-cont"])
@@ -108,7 +115,8 @@ def waves(n):
 
 def test_slow_adi_is_an_error_or_gives_way_to_the_dense_solver(monkeypatch, caplog):
     monkeypatch.setattr("morgpu.equations.adi.MAX_STEPS", 30)
-    A, B = waves(602), np.ones((602, 1))
+    A = waves(602)
+    B = np.ones((602, 1))
     with pytest.raises(ConvergenceError, match=r"did not converge.*dense"):
         solve_lyapunov(A, B, solver="sparse")
     assert residual(A, B, solve_lyapunov(A, B)) < 1e-9
