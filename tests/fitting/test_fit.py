@@ -1,13 +1,16 @@
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.linalg
 from conftest import need
 from oracles import exact_errors, hammarling_errors, matrices, quadrature_errors
 
 import morgpu
 from morgpu import Certifier, FitError, InputError, LTISystem, fit, reduce
 from morgpu.backend import backend_of, to_host
+from morgpu.fitting import forced
 
 
 def bt_aug_passes_below(order, fom, X, **tolerance):
@@ -60,8 +63,77 @@ def test_input_norm_divides_the_tolerance(rng):
     fom, X = LTISystem(*matrices(rng, 30)), rng.standard_normal((30, 2)) @ rng.standard_normal((2, 50))
     norms = rng.uniform(0, 3, 50)
     rom, certifier = fit(fom, X, 0.02, input_norm=norms)
-    assert rom.forced is not rom.free and 0 < rom.alpha * norms.max() < 0.02
+    assert rom.forced is not rom.free and 0 < certifier.alpha * norms.max() < 0.02
     assert certifier.evaluate(X, tol=0.02, input_norm=norms).accepted.all()
+
+
+def oscillators(dt=None):
+    """Well separated resonances: the H∞ error is the largest peak left out, while 2Σσ adds them all up."""
+    frequencies = np.arange(1.0, 11.0)
+    A = scipy.linalg.block_diag(*([[-0.02, w], [-w, -0.02]] for w in frequencies))
+    B = np.kron(0.8**frequencies, [1.0, 0.0])
+    if dt is None:
+        return LTISystem(A, B, B)
+    return LTISystem(scipy.linalg.expm(dt * A), dt * B, B, dt=dt)
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_verified_alpha_gives_a_smaller_forced_part(dt):
+    fom = oscillators(dt)
+    x0 = 1e-3 * np.eye(20, 1)
+    tol = 3.0
+    rom, certifier = fit(fom, x0, tol, input_norm=1.0, require_proof=True)
+    result = certifier.evaluate(x0, tol=tol, input_norm=1.0)
+    assert rom.forced.order < reduce(fom, "bt", tol=tol).order
+    assert result.accepted.all() and result.total_is_bound
+    assert certifier.alpha < tol < rom.alpha
+    assert rom.alpha == pytest.approx(reduce(fom, "bt", order=rom.forced.order).alpha)
+
+
+def test_no_forced_order_is_verified_twice(monkeypatch):
+    verify_alpha = forced.verify_alpha
+    orders = []
+
+    def recording(solvers, part, horizon):
+        orders.append(part.order)
+        return verify_alpha(solvers, part, horizon)
+
+    monkeypatch.setattr(forced, "verify_alpha", recording)
+    fit(oscillators(), np.eye(20, 1), 3.0, input_norm=1.0)
+    assert 0 < len(orders) == len(set(orders))
+
+
+@pytest.mark.parametrize("fails", [True, False], ids=["failed", "unproved"])
+def test_without_a_verified_alpha_the_a_priori_figure_is_budgeted(monkeypatch, fails):
+    def without_proof(solvers, part, horizon):
+        if fails:
+            raise morgpu.ConvergenceError("no bound")
+        return SimpleNamespace(alpha=0.0, proved=False)
+
+    monkeypatch.setattr(forced, "verify_alpha", without_proof)
+    fom = oscillators()
+    x0 = 1e-3 * np.eye(20, 1)
+    rom, certifier = fit(fom, x0, 3.0, input_norm=1.0)
+    assert rom.alpha < 3.0
+    assert certifier.screen(x0, 3.0, input_norm=1.0).all()
+
+
+def test_a_first_model_that_passes_is_only_screened(rng, monkeypatch):
+    screen = Certifier.screen
+    screened = []
+
+    def recording(certifier, *args, **options):
+        screened.append(certifier)
+        return screen(certifier, *args, **options)
+
+    monkeypatch.setattr(Certifier, "screen", recording)
+    monkeypatch.delattr(Certifier, "evaluate")
+    _, certifier = fit(LTISystem(*matrices(rng)), rng.standard_normal((12, 5)), 1e-2)
+    assert screened == [certifier]
+
+
+def test_pickles_find_the_error_in_the_loop_module():
+    assert pickle.loads(b"cmorgpu.fitting.loop\nFitError\n.") is FitError
 
 
 def test_a_share_leaves_outliers_out(rng):
@@ -73,7 +145,7 @@ def test_a_share_leaves_outliers_out(rng):
 
 
 def test_rejected_samples_join_the_working_set(rng, monkeypatch):
-    monkeypatch.setattr("morgpu.fitting.loop._WORKING_ENTRIES", 1)
+    monkeypatch.setattr("morgpu.fitting.samples._WORKING_ENTRIES", 1)
     fom, X = LTISystem(*matrices(rng, 20)), rng.standard_normal((20, 1)) * rng.uniform(1, 2, 5000)
     X[:, 2] = rng.standard_normal(20)
     rom, certifier = fit(fom, X, 1e-3)

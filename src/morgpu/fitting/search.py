@@ -19,8 +19,16 @@ from ..equations.sylvester import Projector
 from ..errors import MorgpuError, TooLargeError
 from ..proof.expansions.expansion import Expansion
 
-_ROUNDS = 6
+TINY = 1e-300  # stands in for a tolerance or size of zero, so that one can divide by it
+
+_ROUNDS = 6  # of reweighting; each may lower the order, and costs a Gramian and a bisection
+_IDLE_ROUNDS = 3  # in a row with no new passing model, after which the search ends
 _NEGLIGIBLE = 1e-3  # of the smallest tolerance: what the search may leave out of the model
+_ROUNDING_LEVEL = 1e3 * EPS  # of a sample's size; one that asks for less must not drown out the others
+_FIRST_ORDER = 16  # tried first, and doubled until a model passes
+_FIRST_STRIDE = 2  # down from a passing order where a smaller one is expected nearby; it doubles
+_LEAST_REWEIGHTING = 0.3  # in one round, so that a sample which passes easily is not forgotten at once
+_EXTRA_DAMPING = 1e-12  # of a state's rate: above rounding, and too little to change the errors that are sought
 
 
 @dataclass(frozen=True)
@@ -37,42 +45,119 @@ class Candidate:
         return int(self.A.shape[0])
 
 
+def excess_over(limits: np.ndarray, errors: np.ndarray, misses: int) -> float:
+    """The largest error over its (positive) limit, once the worst `misses` samples are left out."""
+    ratios = np.sort(errors / limits)
+    return float(ratios[len(ratios) - 1 - misses])
+
+
 class Search:
-    """Balanced truncations of (S, weighted samples, G), each with the best initial state that it allows."""
+    """Balanced truncations of (S, weighted samples, G), each with the best initial state that it allows.
+
+    A candidate passes if its errors are within `limits` for all columns of `coefficients` but `allowed_misses`.
+    """
 
     def __init__(self, full: Expansion, coefficients: Array, limits: np.ndarray, allowed_misses: int) -> None:
-        self._backend, self._misses = backend_of(coefficients), allowed_misses
-        self._limits = np.maximum(limits, 1e-300)
+        self._backend = backend_of(coefficients)
+        self._misses = allowed_misses
+        self._limits = np.maximum(limits, TINY)
         sizes = np.sqrt(to_host(column_squares(coefficients)))
-        # A sample that asks for less than rounding must not drown out the others.
-        self._weights = np.where(sizes > 0, 1 / np.maximum(self._limits, 1e3 * EPS * sizes + 1e-300), 0.0)
-        S, G = full.basis.S.mid, full.basis.G.mid
-        samples = self._weighted(coefficients, self._weights)
-        Z = _stable_sign(S).factor(samples, by_row=False)
-        U = self._backend.xp.linalg.svd(Z, full_matrices=False)[0]
-        # Keep the states that carry more than a negligible part of any sample's output.
-        energy = to_host(column_squares(Z.T @ U)) * to_host(column_squares(G @ U))
-        outside = np.maximum(tail_norms(energy), tail_norms(to_host(column_squares(samples.T @ U))))
-        self._basis = U[:, : max(1, int(np.argmax(outside <= _NEGLIGIBLE)))]
-        self._S, self._G = self._basis.T @ blockwise(S, self._basis), G @ self._basis
+        reachable_limits = np.maximum(self._limits, _ROUNDING_LEVEL * sizes + TINY)
+        self._first_weights = np.where(sizes > 0, 1 / reachable_limits, 0.0)
+
+        # All candidates are cut from the model in this smaller basis, where the samples are Y.
+        S = full.basis.S.mid
+        G = full.basis.G.mid
+        self._basis = _relevant_states(S, G, _weighted_factor(coefficients, self._first_weights))
+        self._S = self._basis.T @ blockwise(S, self._basis)
+        self._G = G @ self._basis
         self._Y = self._basis.T @ coefficients
-        self._sign, self._project = _stable_sign(self._S), Projector(self._S, self._S.shape[0])
+        self._sign = _stable_sign(self._S)
+        self._project = Projector(self._S, self._S.shape[0])
 
-    def _weighted(self, Y: Array, weights: np.ndarray) -> Array:
-        return r_factor((Y * self._backend.asarray(weights)).T).T
+    def run(self, max_order: int) -> Candidate | None:
+        """The smallest candidate that passes or, if none does, the one that comes closest.
 
-    def excess(self, candidate: Candidate | None) -> float:
-        """The error over the tolerance of the worst sample that must pass."""
+        Each round balances with new weights, and looks below the best order so far. None if no truncation is usable.
+        """
+        weights = self._first_weights
+        most = min(max_order, self._S.shape[0])
+        best: Candidate | None = None
+        closest: Candidate | None = None
+        idle_rounds = 0
+        for _ in range(_ROUNDS):
+            # (S, G) is output-normal, so the singular vectors of the samples' Gramian balance it.
+            U = left_vectors(self._sign.factor(_weighted_factor(self._Y, weights), by_row=False))
+            is_first_round = best is None and closest is None
+            passing, failing = self._smallest(U, most, from_the_top=not is_first_round)
+            closest = min(closest, failing, key=self._excess)
+            if passing is None:
+                idle_rounds += 1
+            else:
+                best = passing
+                most = best.order - 1
+                idle_rounds = 0
+            if failing is None or most == 0 or idle_rounds == _IDLE_ROUNDS:
+                break
+            weights = weights * self._reweighting(failing)
+        return closest if best is None else best
+
+    def _reweighting(self, failing: Candidate) -> np.ndarray:
+        """Factors that shift weight to the samples that `failing` serves worst, as Lawson's iteration does.
+
+        Those beyond the worst one that must pass are the allowed misses, and lose weight too.
+        """
+        ratios = failing.errors / self._limits / self._excess(failing)
+        for_misses = 1 / np.maximum(ratios, 1)
+        for_others = np.maximum(ratios, _LEAST_REWEIGHTING)
+        return np.where(ratios > 1, for_misses, for_others)
+
+    def _smallest(self, U: Array, most: int, *, from_the_top: bool) -> tuple[Candidate | None, Candidate | None]:
+        """By bisection, the smallest passing candidate up to order `most`, and the failing one that came closest.
+
+        `from_the_top` is for an answer that is expected near `most`: start there, and go down in growing strides.
+        """
+        passing: Candidate | None = None
+        failing: Candidate | None = None
+        failing_order = 0
+        passing_order = most + 1
+        order = most if from_the_top else min(_FIRST_ORDER, most)
+        stride = _FIRST_STRIDE
+        while passing_order - failing_order > 1:
+            candidate = self._candidate(U, order)
+            if self._excess(candidate) <= 1:
+                passing_order = order
+                passing = candidate
+            else:
+                failing_order = order
+                failing = min(candidate, failing, key=self._excess)
+
+            if passing is None:
+                order = min(2 * order, most)
+            elif from_the_top and failing_order == 0:
+                order = max(order - stride, 1)
+                stride *= 2
+            else:
+                order = (failing_order + passing_order) // 2
+        return passing, failing
+
+    def _excess(self, candidate: Candidate | None) -> float:
+        """The error over the limit of the worst sample that must pass; infinite for no candidate."""
         if candidate is None:
             return math.inf
-        return float(np.sort(candidate.errors / self._limits)[len(self._limits) - 1 - self._misses])
+        return excess_over(self._limits, candidate.errors, self._misses)
 
     def _candidate(self, U: Array, order: int) -> Candidate | None:
-        """The truncation to U[:, :order], whose initial state gives the orthogonal projection of the output."""
-        U = U[:, :order]
-        A, C = U.T @ self._S @ U, self._G @ U
+        """The truncation to U[:, :order], whose initial state gives the orthogonal projection of the output.
+
+        None if the truncation is unstable, or one of its equations cannot be solved.
+        """
+        V = U[:, :order]
+        A = V.T @ self._S @ V
+        C = self._G @ V
         try:
             require_stable(A, "the reduced model")
+            # The output from x̂0 has the coefficients X x̂0 in the expansion, and the norm ‖rest x̂0‖ outside it.
             X = self._project(self._G.T @ C, A)
             rest = SignIteration(A, "the reduced model").factor((C - self._G @ X).T, transposed=True).T
             # The Gramian of (A, C) is I in theory; solving with the computed one survives slow modes.
@@ -81,49 +166,33 @@ class Search:
             raise
         except MorgpuError:
             return None
-        xp, size = self._backend.xp, self._S.shape[0]
-        F = xp.concat([self._backend.eye(size) - X @ lift, rest @ lift])
-        return Candidate(A, C, lift @ self._basis.T, np.sqrt(to_host(column_squares(F @ self._Y))))
+        identity = self._backend.eye(self._S.shape[0])
+        error_map = self._backend.xp.concat([identity - X @ lift, rest @ lift])
+        errors = np.sqrt(to_host(column_squares(error_map @ self._Y)))
+        return Candidate(A=A, C=C, lift=lift @ self._basis.T, errors=errors)
 
-    def _smallest(self, U: Array, most: int, hint: int | None) -> tuple[Candidate | None, Candidate | None]:
-        """The smallest passing candidate up to order `most`, and the failing one that came closest."""
-        low, high, passing, failing = 0, most + 1, None, None
-        order, stride = min(hint or 16, most), 2
-        while high - low > 1:
-            candidate = self._candidate(U, order)
-            if self.excess(candidate) <= 1:
-                high, passing = order, candidate
-            else:
-                low, failing = order, min(candidate, failing, key=self.excess)
-            if passing is None:
-                order = min(2 * order, most)
-            elif hint and not low:  # a passing model is known, and a smaller one is likely to be near it
-                order, stride = max(order - stride, 1), 2 * stride
-            else:
-                order = (low + high) // 2
-        return passing, failing
 
-    def run(self, max_order: int) -> Candidate | None:
-        """The smallest candidate that passes or, if none does, the one that comes closest."""
-        weights, best, closest = self._weights, None, None
-        most, idle = min(max_order, self._S.shape[0]), 0
-        for _ in range(_ROUNDS):
-            U = left_vectors(self._sign.factor(self._weighted(self._Y, weights), by_row=False))
-            passing, failing = self._smallest(U, most, most if best or closest else None)
-            closest = min(closest, failing, key=self.excess)
-            best, idle = (best, idle + 1) if passing is None else (passing, 0)
-            most = best.order - 1 if best else most
-            if failing is None or most == 0 or idle == 3:
-                break
-            # Shift weight to the samples that the next smaller order rejects, as Lawson's iteration does.
-            ratios = failing.errors / self._limits / self.excess(failing)
-            weights = weights * np.where(ratios > 1, 1 / np.maximum(ratios, 1), np.maximum(ratios, 0.3))
-        return best or closest
+def _weighted_factor(Y: Array, weights: np.ndarray) -> Array:
+    """L with L Lᵀ = Y diag(weights)² Yᵀ: it stands for the weighted samples, with no more columns than rows."""
+    weighted = Y * backend_of(Y).asarray(weights)
+    return r_factor(weighted.T).T
+
+
+def _relevant_states(S: Array, G: Array, samples: Array) -> Array:
+    """An orthonormal basis of the states that carry more than a negligible part of any weighted sample's output."""
+    Z = _stable_sign(S).factor(samples, by_row=False)
+    U = backend_of(samples).xp.linalg.svd(Z, full_matrices=False)[0]
+    output_energy = to_host(column_squares(Z.T @ U)) * to_host(column_squares(G @ U))
+    initial_energy = to_host(column_squares(samples.T @ U))
+    left_out = np.maximum(tail_norms(output_energy), tail_norms(initial_energy))  # entry n: if n states are kept
+    kept = max(1, int(np.argmax(left_out <= _NEGLIGIBLE)))
+    return U[:, :kept]
 
 
 def _stable_sign(S: Array) -> SignIteration:
-    """S is a contraction, but states at the level of rounding may have no damping: give them a trace."""
+    """The sign iteration of S with a little more damping, since states at the level of rounding may have none."""
     backend = backend_of(S)
-    rates = backend.xp.sqrt(backend.xp.sum(abs(S * S.T), axis=1))  # each its own, since S may be stiff
-    trace = 1e-12 * backend.xp.where(rates > 0, rates, backend.xp.max(rates))
-    return SignIteration(S - trace * backend.eye(S.shape[0]), "the expansion of the full model")
+    xp = backend.xp
+    rates = xp.sqrt(xp.sum(abs(S * S.T), axis=1))  # each state its own, since S may be stiff
+    damping = _EXTRA_DAMPING * xp.where(rates > 0, rates, xp.max(rates))
+    return SignIteration(S - damping * backend.eye(S.shape[0]), "the expansion of the full model")

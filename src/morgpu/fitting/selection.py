@@ -24,14 +24,22 @@ def smallest_certified(
     u: Any = None,
 ) -> Array:
     """For each column of X, the index of the certifier (or saved file) of least order that accepts it; else −1."""
-    if isinstance(certifiers, str | os.PathLike | Certifier) or not len(certifiers):
+    is_single = isinstance(certifiers, str | os.PathLike | Certifier)
+    if is_single or len(certifiers) == 0:
         raise InputError("pass a list of one or more certifiers, or of files that hold them")
-    loaded = [c if isinstance(c, Certifier) else load_certifier(c) for c in certifiers]
-    if len({c.norm for c in loaded}) > 1:
+    loaded = [given if isinstance(given, Certifier) else load_certifier(given) for given in certifiers]
+    if len({certifier.norm for certifier in loaded}) > 1:
         raise InputError("the certifiers measure different norms, so one tolerance cannot serve them all")
+    smallest_first = sorted(range(len(loaded)), key=lambda index: loaded[index].rom.order)
     choice: Any = -1
-    for i in sorted(range(len(loaded)), key=lambda i: (loaded[i].rom.order, i), reverse=True):
-        accepted = loaded[i].screen(X, tol, input_norm=input_norm, rtol=rtol, u=u)
-        xp = array_namespace(accepted)
-        choice = choice + xp.astype(accepted, xp.int64) * (i - choice)
+    for index in reversed(smallest_first):  # a smaller model overwrites the choice of a larger one
+        accepted = loaded[index].screen(X, tol, input_norm=input_norm, rtol=rtol, u=u)
+        choice = _where(accepted, index, choice)
     return choice
+
+
+def _where(mask: Array, value: int, otherwise: Any) -> Array:
+    """`value` where the mask is true, as int64. The array API's `where` does not take two plain numbers."""
+    xp = array_namespace(mask)
+    ones_where_true = xp.astype(mask, xp.int64)
+    return otherwise + ones_where_true * (value - otherwise)
