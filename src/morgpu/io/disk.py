@@ -16,7 +16,10 @@ class DiskArray:
     """Reads the slices that are asked of it. It holds only a path, so the workers of a cluster read for themselves."""
 
     def __init__(self, path: Path, kind: str, name: str) -> None:
-        self.path, self.kind, self._name, self._transposed = path.resolve(), kind, name, False
+        self.path = path.resolve()
+        self.kind = kind
+        self._name = name
+        self._transposed = False
         with self._opened() as array:
             self.shape: tuple[int, ...] = tuple(array.shape)
             self.dtype = np.dtype(array.dtype)
@@ -28,9 +31,11 @@ class DiskArray:
             if self.kind == "npy":
                 yield np.load(self.path, mmap_mode="r", allow_pickle=False)
             elif self.kind == "zarr":
-                yield require("zarr", "files", "reading Zarr").open_array(str(self.path), path=self._name, mode="r")
+                zarr = require("zarr", "files", "reading Zarr")
+                yield zarr.open_array(str(self.path), path=self._name, mode="r")
             else:
-                with require("h5py", "files", "reading HDF5").File(self.path, "r") as file:
+                h5py = require("h5py", "files", "reading HDF5")
+                with h5py.File(self.path, "r") as file:
                     yield file[self._name]
 
     @property
@@ -40,15 +45,20 @@ class DiskArray:
     @property
     def T(self) -> "DiskArray":
         flipped = copy.copy(self)
-        flipped.shape, flipped._transposed = self.shape[::-1], not self._transposed
-        flipped.chunks = self.chunks and self.chunks[::-1]
+        flipped.shape = self.shape[::-1]
+        flipped._transposed = not self._transposed
+        if self.chunks:
+            flipped.chunks = self.chunks[::-1]
         return flipped
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        key = key if isinstance(key, tuple) else (key,)
+        if not isinstance(key, tuple):
+            key = (key,)
         key += (slice(None),) * (self.ndim - len(key))
         with self._opened() as array:
-            return np.asarray(array[key[::-1]]).T if self._transposed else np.asarray(array[key])
+            if self._transposed:
+                return np.asarray(array[key[::-1]]).T
+            return np.asarray(array[key])
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.array(self[()], dtype=dtype, copy=copy)

@@ -13,6 +13,11 @@ from ..backend.memory import require_memory
 from ..errors import InputError
 from .disk import DiskArray
 
+_MOST_LISTED = 16  # more names tell the user more, but bury the rest of a message
+_BYTES_A_NUMBER = 8.0  # double precision
+_BYTES_A_NONZERO = 32.0  # a value and an index, and a copy of both for a change of format
+_BYTES_A_LINE = 16.0  # the start of a row or column, and its copy
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -25,7 +30,12 @@ class Entry:
 
     @staticmethod
     def of(value: Any) -> "Entry":
+        """For an array that is in memory already."""
         return Entry(value.shape, 0, lambda: checked(value))
+
+    @staticmethod
+    def of_disk_array(array: DiskArray) -> "Entry":
+        return Entry(array.shape, dense_size(array.shape), array.__array__, on_disk=array)
 
 
 def fetch(path: Path, name: str, entry: Entry) -> Any:
@@ -37,19 +47,27 @@ def fetch(path: Path, name: str, entry: Entry) -> Any:
         return entry.read()
 
 
-def listing(found: dict[str, Entry], most: int = 16) -> str:
+def listing(found: dict[str, Entry]) -> str:
     """The names and shapes, largest first if there are too many."""
-    names = list(found) if len(found) <= most else sorted(found, key=lambda name: -math.prod(found[name].shape))[:most]
-    shapes = (f"{name or 'an array'} ({' × '.join(map(str, found[name].shape)) or 'a number'})" for name in names)
-    return ", ".join(shapes) + ", …" * (len(found) > most) or "no numeric arrays"
+    if not found:
+        return "no numeric arrays"
+    if len(found) <= _MOST_LISTED:
+        return ", ".join(_described(name, entry) for name, entry in found.items())
+    largest = sorted(found, key=lambda name: -math.prod(found[name].shape))[:_MOST_LISTED]
+    return ", ".join(_described(name, found[name]) for name in largest) + ", …"
+
+
+def _described(name: str, entry: Entry) -> str:
+    shape = " × ".join(map(str, entry.shape))
+    return f"{name or 'an array'} ({shape or 'a number'})"
 
 
 def dense_size(shape: tuple[int, ...]) -> float:
-    return 8.0 * math.prod(shape)
+    return _BYTES_A_NUMBER * math.prod(shape)
 
 
 def sparse_size(shape: tuple[int, ...], stored: int) -> float:
-    return 32.0 * stored + 16.0 * sum(shape)
+    return _BYTES_A_NONZERO * stored + _BYTES_A_LINE * sum(shape)
 
 
 def checked(M: Any) -> Any:

@@ -3,20 +3,33 @@
 import re
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
 from .entry import Entry, damaged, sparse_size
-from .plain import indices, numbers, plain_text
+from .plain import indices, last_two_differ_in_length, numbers, plain_text
 
 _HEADER = re.compile(
-    r".*\n *\d+ +(\d+) +(\d+) +(\d+)(?: +(\d+))? *\n *([rcpiq][suhzr][ae]) +(\d+) +(\d+) +(\d+).*\n(.*)\n",
+    r".*\n"  # the title
+    r" *\d+ +(?P<start_lines>\d+) +(?P<row_lines>\d+) +(?P<value_lines>\d+)(?: +(?P<right_side_lines>\d+))? *\n"
+    r" *(?P<kind>[rcpiq][suhzr][ae]) +(?P<height>\d+) +(?P<width>\d+) +(?P<stored>\d+).*\n"
+    r"(?P<formats>.*)\n",
     re.IGNORECASE,
 )
-_FORMAT = re.compile(r"\((?:-?\dP,?)?(\d*)(?:[IDFG]|ES?)(\d+)(?:\.\d+)?(?:E\d)?\)", re.IGNORECASE)
+_HEADER_LINES = 4  # a file with right-hand sides has one more
+# A Fortran format such as (1P,3D23.16). The group is the width of a field.
+_FORMAT = re.compile(r"\((?:-?\dP,?)?\d*(?:[IDFG]|ES?)(\d+)(?:\.\d+)?(?:E\d)?\)", re.IGNORECASE)
+_TAIL_CHARACTERS = 200  # more than the last two numbers take
+
+
+class _Section(NamedTuple):
+    name: str
+    length: int  # in numbers
+    lines: int
+    field_width: int
 
 
 def is_harwell_boeing(head: str) -> bool:
@@ -26,35 +39,75 @@ def is_harwell_boeing(head: str) -> bool:
 def harwell_entry(path: Path, head: str) -> Entry:
     header = _HEADER.match(head)
     assert header is not None
-    shape = int(header[6]), int(header[7])
-    return Entry(shape, sparse_size(shape, 2 * int(header[8])), partial(_read, path, header, shape))
+    shape = (int(header["height"]), int(header["width"]))
+    most_stored = 2 * int(header["stored"])  # once a triangle is mirrored
+    return Entry(shape, sparse_size(shape, most_stored), partial(_read, path, header, shape))
 
 
 def _read(path: Path, header: re.Match[str], shape: tuple[int, int]) -> Any:
     """After the header come the columns' starts, the rows and the values, in fields of fixed widths."""
-    kind, stored, formats = header[5].upper(), int(header[8]), _FORMAT.findall(header[9].replace(" ", ""))
-    if kind[0] not in "RI" or kind[2] != "A" or len(formats) < 3:
+    kind = header["kind"].upper()
+    number_type, symmetry, assembly = list(kind)  # a letter each
+    widths = [int(width) for width in _FORMAT.findall(header["formats"].replace(" ", ""))]
+    is_real_and_assembled = number_type in "RI" and assembly == "A"
+    if not is_real_and_assembled or len(widths) < 3:
         raise InputError(
-            f"{path} is of type {kind} with the formats {header[9].strip()}; morgpu reads real assembled ones"
+            f"{path} is of type {kind} with the formats {header['formats'].strip()}; morgpu reads real assembled ones"
         )
-    text = plain_text(path)
-    lines, parts = text.split("\n")[4 + (int(header[4] or 0) > 0) :], []
-    if not text.endswith("\n") and len({len(cell.lstrip("-+")) for cell in text[-200:].split()[-2:]}) > 1:
-        raise damaged(path, "it ends in the middle of a number")
-    sections = zip(("the starts", "the rows", "the values"), (shape[1] + 1, stored, stored), formats, strict=False)
-    for (name, count, (_, width)), cards in zip(sections, map(int, header.groups()[:3]), strict=True):
-        section, lines = lines[:cards], lines[cards:]
-        cells = " ".join(section).split()
-        if len(cells) != count:
-            fields = (line[i : i + int(width)].strip() for line in section for i in range(0, len(line), int(width)))
-            cells = list(filter(None, fields))
-        parts.append(numbers(path, name, cells, count))
-    starts, rows = indices(path, "a column", parts[0], stored + 1), indices(path, "a row", parts[1], shape[0])
-    if starts[0] or starts[-1] != stored or (np.diff(starts) < 0).any():
+    stored = int(header["stored"])
+    sections = [
+        _Section("the starts", length=shape[1] + 1, lines=int(header["start_lines"]), field_width=widths[0]),
+        _Section("the rows", length=stored, lines=int(header["row_lines"]), field_width=widths[1]),
+        _Section("the values", length=stored, lines=int(header["value_lines"]), field_width=widths[2]),
+    ]
+    written_starts, written_rows, values = _read_sections(path, _lines_after_header(path, header), sections)
+    starts = indices(path, "a column", written_starts, stored + 1)
+    rows = indices(path, "a row", written_rows, shape[0])
+    spans_all_values = starts[0] == 0 and starts[-1] == stored
+    if not spans_all_values or (np.diff(starts) < 0).any():
         raise damaged(path, "its columns do not start in order")
-    M = sp.csc_array((parts[2], rows, starts), shape)
-    if kind[1] in "UR":
+    M = sp.csc_array((values, rows, starts), shape)
+    if symmetry in "UR":  # unsymmetric or rectangular
         return M
-    if sp.triu(M, k=1).nnz and sp.tril(M, k=-1).nnz:
+    return _mirrored(path, M, is_skew=symmetry == "Z")
+
+
+def _lines_after_header(path: Path, header: re.Match[str]) -> list[str]:
+    text = plain_text(path)
+    if not text.endswith("\n") and last_two_differ_in_length(text[-_TAIL_CHARACTERS:].split()):
+        raise damaged(path, "it ends in the middle of a number")
+    first = _HEADER_LINES
+    if int(header["right_side_lines"] or 0) > 0:
+        first += 1
+    return text.split("\n")[first:]
+
+
+def _read_sections(path: Path, lines: list[str], sections: list[_Section]) -> list[np.ndarray]:
+    arrays = []
+    first = 0
+    for section in sections:
+        own_lines = lines[first : first + section.lines]
+        first += section.lines
+        cells = " ".join(own_lines).split()
+        if len(cells) != section.length:  # the fields touch
+            cells = _fixed_fields(own_lines, section.field_width)
+        arrays.append(numbers(path, section.name, cells, section.length))
+    return arrays
+
+
+def _fixed_fields(lines: list[str], width: int) -> list[str]:
+    fields = []
+    for line in lines:
+        for start in range(0, len(line), width):
+            field = line[start : start + width].strip()
+            if field:
+                fields.append(field)
+    return fields
+
+
+def _mirrored(path: Path, triangle: Any, *, is_skew: bool) -> Any:
+    if sp.triu(triangle, k=1).nnz and sp.tril(triangle, k=-1).nnz:
         raise InputError(f"{path} is declared symmetric, but stores entries in both triangles; declare it as RUA")
-    return M + (M - sp.diags_array(M.diagonal())).T * (-1 if kind[1] == "Z" else 1)
+    off_diagonal = triangle - sp.diags_array(triangle.diagonal())
+    sign = -1 if is_skew else 1
+    return triangle + off_diagonal.T * sign

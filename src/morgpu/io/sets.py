@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..errors import InputError, MissingFileError
+from .containers import MODEL_FORMATS
 from .entry import Entry
 from .harwell import harwell_entry, is_harwell_boeing
 from .market import is_market, market_entry
-from .plain import plain_text
+from .plain import HEAD_BYTES, plain_text
 
 _ENDING = r"\.(?:mtx|mm|hb|rb|r[sur]a)"
 _MEMBER = re.compile(
@@ -17,8 +18,9 @@ _MEMBER = re.compile(
     re.IGNORECASE,
 )
 _ROLES = re.compile(r"[A-EGKM]|..+", re.IGNORECASE)  # name.F or name.h is too likely something else
-_HEADER_BYTES = 1 << 20
-FORMATS = ".mat, .npz, HDF5, .jld2, Octave's text, OpenFAST's .lin, and sets of Matrix Market or Harwell-Boeing files"
+_HEADER_BYTES = 1 << 20  # room for long comments between a banner and the sizes
+
+Members = dict[str, Path]  # the files of one set, by the name of their matrix
 
 
 def set_entries(path: Path, wanted: Iterable[str] = ()) -> dict[str, Entry]:
@@ -27,54 +29,93 @@ def set_entries(path: Path, wanted: Iterable[str] = ()) -> dict[str, Entry]:
     Files beside them that are `wanted` by name come too.
     """
     folder = path if path.is_dir() else path.parent
-    files = sorted(file for file in folder.iterdir() if file.is_file()) if folder.is_dir() else []
-    sets: dict[str, dict[str, Path]] = {}
+    files = []
+    if folder.is_dir():
+        files = sorted(file for file in folder.iterdir() if file.is_file())
+    sets = _sets_by_stem(files)
+    named = _named_files(files, wanted)
+    if path.is_dir():
+        members = _set_in_folder(path, files, sets, named)
+    elif path.exists():
+        members = _set_of_file(path, files, sets)
+    elif path.name in sets or named:
+        members = sets.get(path.name, {})
+    else:
+        raise MissingFileError(f"{path} does not exist")
+
+    found = {}
+    for name, file in (members | named).items():
+        has_another_name = name not in named and file in named.values()
+        if not has_another_name:
+            found[name] = file_entry(file)
+    return found
+
+
+def _sets_by_stem(files: list[Path]) -> dict[str, Members]:
+    """A stem is what a file's name has besides that of its matrix and its ending."""
+    sets: dict[str, Members] = {}
     for file in files:
-        if (match := _MEMBER.fullmatch(file.name)) and (match["ending"] or _is_matrix(file, match)):
-            members = sets.setdefault(_stem(match), {})
-            members[file.name if match["matrix"] in members else match["matrix"]] = file
-    named = {name: file for name in wanted for file in files if name in (file.name, file.stem) and has_header(file)}
-    members = sets.get(_chosen(path, files, sets, list(named.values())), {})
-    if path.is_dir() and not members:
-        members = {file.name: file for file in files if re.search(rf"{_ENDING}(\.gz)?$", file.name, re.IGNORECASE)}
-    return {
-        name: file_entry(file)
-        for name, file in (members | named).items()
-        if name in named or file not in named.values()
-    }
-
-
-def _stem(match: re.Match[str]) -> str:
-    return (match["before"] or "") + (match["after"] or "")
+        match = _MEMBER.fullmatch(file.name)
+        if match is None or not _is_matrix(file, match):
+            continue
+        stem = (match["before"] or "") + (match["after"] or "")
+        members = sets.setdefault(stem, {})
+        if match["matrix"] in members:
+            members[file.name] = file
+        else:
+            members[match["matrix"]] = file
+    return sets
 
 
 def _is_matrix(file: Path, match: re.Match[str]) -> bool:
-    return bool(
-        has_header(file) or (_ROLES.fullmatch(match["matrix"]) and match["matrix"][0].isupper() and not match["after"])
-    )
+    """By its ending, by its header, or by a name that says so clearly."""
+    if match["ending"] or has_header(file):
+        return True
+    name = match["matrix"]
+    is_role = _ROLES.fullmatch(name) is not None and name[0].isupper()
+    return is_role and not match["after"]
 
 
-def _chosen(path: Path, files: list[Path], sets: dict[str, dict[str, Path]], named: list[Path]) -> str:
-    if path.is_dir():
-        models = [stem for stem, members in sets.items() if {"A", "K", "MA"} & {name.upper() for name in members}]
-        models = [stem for stem in models if set(named) & set(sets[stem].values())] or models
-        if len(models) > 1:
-            raise InputError(f"the folder {path} holds several models ({', '.join(models)}); name a file of one")
-        return models[0] if models else next(iter(sets)) if len(sets) == 1 else "/"
-    if not path.exists():
-        if path.name not in sets and not named:
-            raise MissingFileError(f"{path} does not exist")
-        return path.name
-    stem = next((stem for stem, members in sets.items() if path.name in {f.name for f in members.values()}), None)
-    if stem is None and not has_header(path):
-        raise InputError(f"{path} is not a model file; morgpu reads {FORMATS}")
-    if stem is None:  # nothing in its name says what it is
-        sets["/"] = {file.name: file for file in files if file.suffix == path.suffix and has_header(file)}
-    return "/" if stem is None else stem
+def _named_files(files: list[Path], wanted: Iterable[str]) -> Members:
+    named = {}
+    for name in wanted:
+        for file in files:
+            if name in (file.name, file.stem) and has_header(file):
+                named[name] = file
+    return named
+
+
+def _set_in_folder(folder: Path, files: list[Path], sets: dict[str, Members], named: Members) -> Members:
+    """Its only model, else its only set, else all files with the ending of a matrix."""
+    models = [stem for stem, members in sets.items() if _is_model(members)]
+    with_named_file = [stem for stem in models if set(named.values()) & set(sets[stem].values())]
+    if with_named_file:
+        models = with_named_file
+    if len(models) > 1:
+        raise InputError(f"the folder {folder} holds several models ({', '.join(models)}); name a file of one")
+    if models:
+        return sets[models[0]]
+    if len(sets) == 1:
+        return next(iter(sets.values()))
+    return {file.name: file for file in files if re.search(rf"{_ENDING}(\.gz)?$", file.name, re.IGNORECASE)}
+
+
+def _is_model(members: Members) -> bool:
+    return any(name.upper() in ("A", "K", "MA") for name in members)
+
+
+def _set_of_file(path: Path, files: list[Path], sets: dict[str, Members]) -> Members:
+    """If nothing in the file's name says what it is, its set is all matrices with the same ending."""
+    for members in sets.values():
+        if any(file.name == path.name for file in members.values()):
+            return members
+    if not has_header(path):
+        raise InputError(f"{path} is not a model file; morgpu reads {MODEL_FORMATS}")
+    return {file.name: file for file in files if file.suffix == path.suffix and has_header(file)}
 
 
 def has_header(file: Path) -> bool:
-    head = plain_text(file, 4096)
+    head = plain_text(file, HEAD_BYTES)
     return is_market(head) or is_harwell_boeing(head)
 
 

@@ -15,17 +15,28 @@ HOLDS = {"constant": PiecewiseConstant, "linear": PiecewiseLinear}
 def load_input(path: Path, inputs: int, hold: str, decimal: str | None = None) -> Piecewise:
     """A table with a row for each time: the time, then each input. Or an .npz with `times` and `values`."""
     if path.suffix.lower() == ".npz":
-        with reading(path, "a NumPy archive"), np.load(path, allow_pickle=False) as saved:
-            if set(saved.files) != {"times", "values"}:
-                raise InputError(f"{path} holds {', '.join(saved.files)}, but an input needs times and values alone")
-            times, values = saved["times"], saved["values"]
+        times, values = _from_archive(path)
     else:
-        try:
-            table = np.asarray(open_states(path, 1 + inputs, "rows", None, decimal=decimal, index=False).values)
-        except InputError as error:
-            raise InputError(f"an input needs rows of {1 + inputs} numbers, the time and each input: {error}") from None
-        times, values = table[0], table[1:].T
+        times, values = _from_table(path, inputs, decimal)
     try:
         return HOLDS[hold](times, values)
     except InputError as error:
         raise InputError(f"the input in {path} cannot be used: {error}") from None
+
+
+def _from_archive(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    with reading(path, "a NumPy archive"), np.load(path, allow_pickle=False) as saved:
+        if set(saved.files) != {"times", "values"}:
+            raise InputError(f"{path} holds {', '.join(saved.files)}, but an input needs times and values alone")
+        return saved["times"], saved["values"]
+
+
+def _from_table(path: Path, inputs: int, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each row is read like a state, and so becomes a column."""
+    width = 1 + inputs
+    try:
+        states = open_states(path, width, layout="rows", variable=None, decimal=decimal, index=False)
+        table = np.asarray(states.values)
+    except InputError as error:
+        raise InputError(f"an input needs rows of {width} numbers, the time and each input: {error}") from None
+    return table[0], table[1:].T

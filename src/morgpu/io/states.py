@@ -7,9 +7,10 @@ from .. import checks
 from .._files import PathLike
 from ..errors import InputError
 from .containers import entries, kind_of
+from .disk import DiskArray
 from .entry import Entry, fetch, listing
 from .sets import file_entry, has_header
-from .text import read_table
+from .text import Table, read_table
 from .workbook import sheet_cells
 
 LAYOUTS = ("columns", "rows")
@@ -33,7 +34,9 @@ def load_states(
     settle what a text file leaves ambiguous.
     """
     states = open_states(Path(path), order, layout, variable, decimal=decimal, header=header, index=index).values
-    return states[:, :] if getattr(states, "kind", None) == "npy" else states
+    if isinstance(states, DiskArray) and states.kind == "npy":
+        return states[:, :]  # a memory map
+    return states
 
 
 class States(NamedTuple):
@@ -46,39 +49,54 @@ def open_states(path: Path, order: int, layout: str | None, variable: str | None
     order = checks.count("order", order)
     if layout not in (None, *LAYOUTS):
         raise InputError(f'layout must be "columns" or "rows", not {layout!r}')
-    kind, rows, columns = kind_of(path), None, None
-    states: Any
+    table = _open_table(path, order, variable, text)
+    values = table.values
+    if values.ndim == 1:
+        values = values[:, None]
+    if _is_by_columns(path, tuple(values.shape), order, layout):
+        return States(values, labels=table.columns)
+    return States(values.T, labels=table.rows)
+
+
+def _open_table(path: Path, order: int, variable: str | None, text_options: dict[str, Any]) -> Table:
+    """The numbers as the file lays them out. Only sheets and text have labels."""
+    kind = kind_of(path)
     if kind == "xlsx":
-        states, rows, columns = read_table(path, order, sheet_cells(path, variable), **text)
-    elif kind is None and not has_header(path):
-        states, rows, columns = read_table(path, order, **text)
+        return read_table(path, order, sheet_cells(path, variable), **text_options)
+    if kind is not None:
+        found = entries(path, kind)
+    elif has_header(path):
+        found = {"": file_entry(path)}
     else:
-        name, entry = _choose(path, {"": file_entry(path)} if kind is None else entries(path, kind), order, variable)
-        if entry.on_disk is not None and len(entry.shape) == 2:
-            states = entry.on_disk
-            checks.check_real(f"the array in {path}", states.dtype)
-        else:
-            states = checks.real_array(f"the array in {path}", fetch(path, name, entry))
-    states = states[:, None] if states.ndim == 1 else states
-    return (
-        States(states, columns) if _is_by_columns(path, tuple(states.shape), order, layout) else States(states.T, rows)
-    )
+        return read_table(path, order, **text_options)
+
+    name = _choose(path, found, order, variable)
+    entry = found[name]
+    if entry.on_disk is not None and len(entry.shape) == 2:
+        checks.check_real(f"the array in {path}", entry.on_disk.dtype)
+        return Table(entry.on_disk, rows=None, columns=None)
+    values = checks.real_array(f"the array in {path}", fetch(path, name, entry))
+    return Table(values, rows=None, columns=None)
 
 
-def _choose(path: Path, found: dict[str, Entry], order: int, variable: str | None) -> tuple[str, Entry]:
+def _choose(path: Path, found: dict[str, Entry], order: int, variable: str | None) -> str:
+    """The name of the array that was asked for, or else of the only one that could hold states."""
     if variable is not None:
-        names = [name for name in (variable.strip("/"), variable.replace(".", "/")) if name in found]
-        if not names:
-            raise InputError(f"{path} has no array {variable!r}; it holds {listing(found)}")
-    elif len(found) == 1:
-        names = list(found)
-    else:
-        names = [name for name, entry in found.items() if order in entry.shape and len(entry.shape) <= 2]
-        if len(names) != 1:
-            problem = "several arrays that could be states" if names else f"no array of states of length {order}"
-            advice = f"; pick one with variable= or {path.name}:NAME" if names else ""
-            raise InputError(f"{path} has {problem} ({listing(found)}){advice}")
-    return names[0], found[names[0]]
+        for name in (variable.strip("/"), variable.replace(".", "/")):
+            if name in found:
+                return name
+        raise InputError(f"{path} has no array {variable!r}; it holds {listing(found)}")
+    if len(found) == 1:
+        return next(iter(found))
+    fitting = [name for name, entry in found.items() if order in entry.shape and len(entry.shape) <= 2]
+    if not fitting:
+        raise InputError(f"{path} has no array of states of length {order} ({listing(found)})")
+    if len(fitting) > 1:
+        raise InputError(
+            f"{path} has several arrays that could be states ({listing(found)}); "
+            f"pick one with variable= or {path.name}:NAME"
+        )
+    return fitting[0]
 
 
 def _is_by_columns(path: Path, shape: tuple[int, ...], order: int, layout: str | None) -> bool:

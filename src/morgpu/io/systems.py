@@ -34,12 +34,27 @@ def load_system(
         raise InputError(f"{path} is a saved certifier, not a full model; open it with load_certifier")
     found = Variables(path, names, ROLES, ANCHORS)
     with naming(path):
-        system = read_system(found, check_solver(solver), None if dt is None else checks.number("dt", dt))
+        solver = check_solver(solver)
+        checked_dt = None if dt is None else checks.number("dt", dt)
+        system = read_system(found, solver, checked_dt)
     found.announce()
-    states = next(
-        (key for key, e in found.unused().items() if key.lower().endswith("x0") and system.order in e.shape), ""
+    source = Source(
+        path=str(path),
+        names=dict(names or {}),
+        dt=dt,
+        variables=found.used,
+        notices=found.notices,
+        states=_initial_states(found, system.order),
     )
-    return with_source(system, Source(str(path), dict(names or {}), dt, found.used, found.notices, states))
+    return with_source(system, source)
+
+
+def _initial_states(found: Variables, order: int) -> str:
+    """The name of a variable that looks like initial states of the model; empty if there is none."""
+    for key, entry in found.unused().items():
+        if key.lower().endswith("x0") and order in entry.shape:
+            return key
+    return ""
 
 
 @contextmanager
@@ -70,6 +85,8 @@ def save_mat(path: PathLike, model: LTISystem | ReducedModel) -> None:
         "Ts": system.dt,
     }
     if isinstance(model, ReducedModel):
-        variables |= {"state_map": to_host(state_map), "free_order": float(model.free.order), "alpha": model.alpha}
+        variables["state_map"] = to_host(state_map)
+        variables["free_order"] = float(model.free.order)
+        variables["alpha"] = model.alpha
     with atomic_write(path) as stream:
         scipy.io.savemat(stream, {name: value for name, value in variables.items() if value is not None})

@@ -1,10 +1,9 @@
 """Tables of numbers as spreadsheets and people save them. What is ambiguous is an error, never a guess."""
 
-import csv
+import math
 import re
-from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from .._files import reading
 from ..errors import InputError
 from .numerals import decimal_mark, is_numeral, parse_row
 from .plain import plain_text
+from .rows import Row, later_half, split_rows, trimmed
 from .workbook import Cells
 
 _INDEX_NAMES = re.compile(r"|#|i|id|idx|index|n|no\.?|nr\.?|row|sample|state|dof|node|unnamed: 0", re.IGNORECASE)
@@ -19,19 +19,19 @@ _SUMMARY_NAMES = re.compile(r"(grand |sub)?(total|sum|mean|average)s?:?", re.IGN
 _PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None, "\x1a": None})
 
 
-@dataclass
-class Row:
-    line: int
-    cells: list[str]
-    notes: tuple[str, ...] = ()  # the cells of its further text columns
-
-
 class Table(NamedTuple):
     """Numbers, and the labels of their rows and of their columns, where those say more than a count."""
 
-    values: np.ndarray
+    values: Any
     rows: list[str] | None
     columns: list[str] | None
+
+
+class _Margins(NamedTuple):
+    """How many rows at the top and columns at the left are no data: 0 or 1 of each."""
+
+    top: int
+    left: int
 
 
 def read_table(
@@ -46,78 +46,80 @@ def read_table(
     """The numbers of a text file, or of the `cells` of a sheet, one of whose sides should have length `order`."""
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}')
-    text = "" if cells else plain_text(path).translate(_PLAIN).rstrip("\0")
-    if "\0" in text:
-        raise InputError(f"{path} is in no format that morgpu reads: .npy, .npz, .mat, HDF5, Zarr, .xlsx or text")
+    text = "" if cells else _text(path)
     with reading(path, "a table"):
         try:
-            rows = _trimmed([Row(*row) for row in cells]) if cells else _split(text, order, decimal)
-            return _numbers(_without_text_columns(rows, order), order, "." if cells else decimal, header, index)
+            if cells:
+                rows = trimmed([Row(line, row_cells) for line, row_cells in cells])
+                decimal = "."  # as Python wrote the numbers of the sheet
+            else:
+                rows = split_rows(text, order, decimal)
+            rows = _without_text_columns(rows, order)
+            rows = _without_empty_first_columns(rows)
+            return _table(rows, order, decimal, header, index)
         except InputError as error:
             raise InputError(f"{path}, {error}") from None
 
 
-def _split(text: str, order: int, decimal: str | None) -> list[Row]:
-    lines = [(i, line) for i, line in enumerate(re.split(r"\r*\n|\r", text), 1) if line.strip(' \t,;|"')]
-    lines = [(i, line) for i, line in lines if not re.match(r'\s*"?(#(?![,;\t]|N/A|[A-Z/0]+[!?])|%|//|sep=)', line)]
-    if not lines:
-        raise InputError("which is empty, has no numbers")
-    delimiter = _delimiter(lines, order, decimal)
-    if delimiter == " ":
-        lines = [(i, line.replace("\t", " ").strip().rstrip(";")) for i, line in lines]
-    csv.field_size_limit(max(csv.field_size_limit(), 1 << 20))
-    cells = (next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for _, line in lines)
-    rows = [Row(i, [cell.strip() for cell in found]) for (i, _), found in zip(lines, cells, strict=True)]
-    return _trimmed(rows)
-
-
-def _trimmed(rows: list[Row]) -> list[Row]:
-    for row in rows:  # a delimiter at the end of the line
-        while row.cells and not row.cells[-1]:
-            row.cells.pop()
-    return [row for row in rows if row.cells]
+def _text(path: Path) -> str:
+    text = plain_text(path).translate(_PLAIN).rstrip("\0")
+    if "\0" in text:
+        raise InputError(f"{path} is in no format that morgpu reads: .npy, .npz, .mat, HDF5, Zarr, .xlsx or text")
+    return text
 
 
 def _without_text_columns(rows: list[Row], order: int) -> list[Row]:
     """Set aside the columns after the first that hold only text. Numbers with a unit, say, are no such text."""
-    later = rows[len(rows) // 2 :]
+    later = later_half(rows)
     width = max(len(row.cells) for row in later)
-    columns = [[row.cells[j] for row in later if j < len(row.cells) and row.cells[j]] for j in range(width)]
-    has_numbers = [any(map(is_numeral, cells)) for cells in columns]
-    text = [j for j in range(1, width) if columns[j] and not has_numbers[j]]
-    if sum(has_numbers) - order not in (0, 1) or len(rows) - order in (0, 1):  # the columns may be the states
-        text = [j for j in text if not any(re.match(r"[-+(]?[.,]?\d", cell) for cell in columns[j])]
-    if not text or not any(has_numbers):
+    columns = [[row.cells[j] for row in later if _is_filled(row, j)] for j in range(width)]
+    numeric = {j for j in range(width) if any(map(is_numeral, columns[j]))}
+    textual = [j for j in range(1, width) if columns[j] and j not in numeric]
+
+    # Either side may be longer by one, for an index or a header.
+    rows_could_be_states = len(numeric) in (order, order + 1)
+    columns_could_be_states = len(rows) in (order, order + 1)
+    if columns_could_be_states or not rows_could_be_states:  # then a column that is set aside could be a lost state
+        textual = [j for j in textual if not any(re.match(r"[-+(]?[.,]?\d", cell) for cell in columns[j])]
+    if not textual or not numeric:
         return rows
-
-    def parted(row: Row) -> Row:
-        cells = [cell for j, cell in enumerate(row.cells) if j not in text]
-        return Row(row.line, cells, tuple(row.cells[j] for j in text if j < len(row.cells) and row.cells[j]))
-
-    return _trimmed([parted(row) for row in rows])
+    return trimmed([_with_notes(row, textual) for row in rows])
 
 
-def _delimiter(lines: list[tuple[int, str]], order: int, decimal: str | None) -> str:
-    last = [re.sub(r'"[^"]*"', "0", line).strip() for _, line in lines[len(lines) // 2 :][-200:]]
-    for mark in ";|\t":
-        if 2 * sum(mark in line.rstrip(";") for line in last) > len(last):
-            mixed = mark == "\t" and any(re.search(r"\d +[-+.\d]|\t\t", line) for line in last)
-            return " " if mixed and not any("\t\t" in line and " " not in line for line in last) else mark
-    if decimal == "," or not any("," in line for line in last):
-        return " "
-    if all(re.fullmatch(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?;?", line) for line in last) and decimal is None:
-        if len({line.count(",") for line in last}) > 1 or any(re.search(r",0\d", line) for line in last):
-            return " "
-        first = lines[0][1]
-        if not re.search(r"[A-Za-z\"]\w*\"?,|^,|\.", first) and (order != 2 or len(lines) == 2):
-            raise InputError(
-                f"line {lines[-1][0]}: {last[-1]!r} could be two integers or one number with a decimal comma; "
-                "say which with --decimal . or --decimal , (decimal= in Python)"
-            )
-    spaced = all(
-        " " in line and not re.search(r"\s,|,\s|,[^\s,]*,", line) and is_numeral(line.split()[-1]) for line in last
-    )
-    return " " if spaced and decimal is None and not any("." in line for line in last) else ","
+def _is_filled(row: Row, column: int) -> bool:
+    return column < len(row.cells) and row.cells[column] != ""
+
+
+def _with_notes(row: Row, textual: list[int]) -> Row:
+    cells = [cell for j, cell in enumerate(row.cells) if j not in textual]
+    notes = tuple(row.cells[j] for j in textual if _is_filled(row, j))
+    return Row(row.line, cells, notes)
+
+
+def _without_empty_first_columns(rows: list[Row]) -> list[Row]:
+    while rows and all(not row.cells[0] for row in rows):
+        rows = [Row(row.line, row.cells[1:], row.notes) for row in rows]
+    return rows
+
+
+def _table(rows: list[Row], order: int, decimal: str | None, header: bool | None, index: bool | None) -> Table:
+    """Tell the header and the labels from the numbers, and read those."""
+    later = later_half(rows)
+    width = math.ceil(np.median([len(row.cells) for row in later]))
+    is_labelled = width > 1 and not any(is_numeral(row.cells[0]) for row in later)
+    names, body = _split_header(rows, width, is_labelled, header)
+    _check_body(body, width, is_labelled)
+
+    if index is None and (is_labelled or _header_announces_index(names, body, width)):
+        index = True
+    has_header = len(names) >= _shortest_header(width)
+    may_have_header = header is None and not has_header
+    top, left = _margins(body, order, may_have_header, index)
+    body = body[top:]
+
+    mark = decimal or decimal_mark([(row.line, row.cells[left:]) for row in body])
+    values = [parse_row(row.line, row.cells[left:], mark, left, is_stated=decimal is not None) for row in body]
+    return Table(np.array(values), rows=_row_labels(body, left), columns=_column_labels(names, width, left))
 
 
 def _counts(cells: list[str]) -> bool:
@@ -125,76 +127,132 @@ def _counts(cells: list[str]) -> bool:
     return any(cells == [str(i) for i in range(start, start + len(cells))] for start in (0, 1))
 
 
-def _is_heading(row: Row, width: int, labelled: bool) -> bool:
+def _shortest_header(width: int) -> int:
+    """A header may lack the cell above the labels."""
+    return max(width - 1, 1)
+
+
+def _split_header(rows: list[Row], width: int, is_labelled: bool, header: bool | None) -> tuple[list[str], list[Row]]:
+    """The cells of the last line above the numbers, if there is one, and the rows below it."""
+    first = 0
+    while _is_heading(rows[first], width, is_labelled):
+        first += 1
+        if first == len(rows):
+            raise InputError(f"line {rows[-1].line}: there is no line of numbers")
+    names = rows[first - 1].cells if first > 0 else []
+
+    # A header may consist of numbers, if the user says so, or if they count and leave out the first column.
+    candidate = rows[first].cells
+    if header:
+        is_header = len(names) not in (width, _shortest_header(width))
+    elif header is None and first == 0:
+        is_header = len(candidate) == width - 1 and _counts(candidate)
+    else:
+        is_header = False
+    if is_header:
+        return candidate, rows[first + 1 :]
+    return names, rows[first:]
+
+
+def _is_heading(row: Row, width: int, is_labelled: bool) -> bool:
     """A line with a mistyped number is not one: it must be reported, not skipped."""
-    cells = row.cells[1:] if labelled and len(row.cells) == width else row.cells
-    numerals = sum(is_numeral(cell) for cell in cells)
     if len(row.cells) != width:
-        return (not is_numeral(cells[0]) and numerals < max(width - 1, 1)) or 2 * numerals < len(cells)
-    if labelled and _counts(cells) and _INDEX_NAMES.fullmatch(row.cells[0]):
+        return _is_title(row.cells, width)
+    cells = row.cells[1:] if is_labelled else row.cells
+    if is_labelled and _counts(cells) and _INDEX_NAMES.fullmatch(row.cells[0]):
         return True
-    if not numerals:
-        return width > 1 or not re.match(r"[-+]?\.?\d", cells[0])
+    if not any(map(is_numeral, cells)):
+        begins_like_a_number = re.match(r"[-+]?\.?\d", cells[0]) is not None
+        return width > 1 or not begins_like_a_number
     return not is_numeral(cells[0]) and _counts(cells[1:])
 
 
-def _numbers(rows: list[Row], order: int, decimal: str | None, header: bool | None, index: bool | None) -> Table:
-    later = rows[len(rows) // 2 :]
-    if all(not row.cells[0] for row in rows):  # the table begins in a later column
-        return _numbers([Row(row.line, row.cells[1:], row.notes) for row in rows], order, decimal, header, index)
-    width = int(np.median([len(row.cells) for row in later]) + 0.5)
-    labelled = width > 1 and not any(is_numeral(row.cells[0]) for row in later)
-    first = next((i for i, row in enumerate(rows) if not _is_heading(row, width, labelled)), None)
-    if first is None:
-        raise InputError(f"line {rows[-1].line}: there is no line of numbers")
-    names = rows[first - 1].cells if first else []
-    if header and len(names) not in (width, width - 1 or 1):
-        names, first = rows[first].cells, first + 1
-    elif not first and len(rows[0].cells) == width - 1 and _counts(rows[0].cells) and header is None:
-        names, first = rows[0].cells, 1
-    rows = rows[first:]
-    if not rows:
+def _is_title(cells: list[str], width: int) -> bool:
+    """For a line of another length than the data: whether it has too few numbers to be a faulty line of them."""
+    numerals = [cell for cell in cells if is_numeral(cell)]
+    is_mostly_text = 2 * len(numerals) < len(cells)
+    could_be_data = is_numeral(cells[0]) or len(numerals) >= max(width - 1, 1)
+    return is_mostly_text or not could_be_data
+
+
+def _check_body(body: list[Row], width: int, is_labelled: bool) -> None:
+    if not body:
         raise InputError("below its header, has no numbers")
-    for row in rows:
+    for row in body:
         if len(row.cells) != width:
             raise InputError(f"line {row.line}: it has {len(row.cells)} values, but the other lines have {width}")
-        for label in filter(_SUMMARY_NAMES.fullmatch, (*row.cells[:labelled], *row.notes)):
-            raise InputError(f"line {row.line}: {label!r} looks like a summary, not a state; remove the line")
-    named = width > 1 and len(names) == width and _INDEX_NAMES.fullmatch(names[0]) is not None
-    if index is None and (labelled or (named and (not names[0] or all(row.cells[0].isdigit() for row in rows)))):
-        index = True
-    drop_row, drop_column = _counters(rows, order, False if len(names) >= max(width - 1, 1) else header, index)
-    rows = rows[drop_row:]
-    mark = decimal or decimal_mark([(row.line, row.cells[drop_column:]) for row in rows])
-    values = [parse_row(r.line, r.cells[drop_column:], mark, int(drop_column), is_stated=bool(decimal)) for r in rows]
-    has_own = drop_column and not _counts([row.cells[0] for row in rows])
-    labels = [" ".join(filter(None, (*row.cells[:has_own], *row.notes))) for row in rows]
-    names = names[drop_column - width :] if len(names) in (width, width - drop_column) else []
-    return Table(np.array(values), labels if any(labels) else None, names if names and not _counts(names) else None)
+        labels = (row.cells[0], *row.notes) if is_labelled else row.notes
+        for label in labels:
+            if _SUMMARY_NAMES.fullmatch(label):
+                raise InputError(f"line {row.line}: {label!r} looks like a summary, not a state; remove the line")
 
 
-def _counters(rows: list[Row], order: int, header: bool | None, index: bool | None) -> tuple[bool, bool]:
+def _header_announces_index(names: list[str], body: list[Row], width: int) -> bool:
+    """Whether the first column has no name, or is one of integers under a name such as `id`."""
+    if width == 1 or len(names) != width:
+        return False
+    if not names[0]:
+        return True
+    return _INDEX_NAMES.fullmatch(names[0]) is not None and all(row.cells[0].isdigit() for row in body)
+
+
+def _margins(body: list[Row], order: int, may_have_header: bool, index: bool | None) -> _Margins:
     """Whether the first row and the first column only number the others. The model's order decides if it can."""
-    height, width = len(rows), len(rows[0].cells)
+    stated_left = 1 if index else 0
+    lefts = [0, 1] if index is None else [stated_left]
+    tops = [0, 1] if may_have_header else [0]
     readings = []
-    for top in (False, True):
-        for left in (False, True) if index is None else (index,):
-            if top and not (header is None and height > 1 and width - left > 1 and _counts(rows[0].cells[left:])):
+    for top in tops:
+        for left in lefts:
+            if top == 1 and not _first_row_counts(body, left):
                 continue
-            if (
-                left
-                and index is None
-                and not (width > 1 and height - top > 1 and _counts([r.cells[0] for r in rows[top:]]))
-            ):
+            guesses_index = left == 1 and index is None
+            if guesses_index and not _first_column_counts(body, top):
                 continue
-            if order in (height - top, width - left):
-                readings.append((top, left))
+            if order in (len(body) - top, len(body[0].cells) - left):
+                readings.append(_Margins(top=top, left=left))
+    if not readings:
+        return _Margins(top=0, left=stated_left)
     if len(readings) > 1:
-        if len({top for top, _ in readings}) > 1:
-            what, flag = "this line counts up, so it could be a header", "header"
-        else:
-            what, flag = "the first column counts up, so it could be an index", "index"
-        raise InputError(
-            f"line {rows[0].line}: {what} or a state; say which with --{flag} or --no-{flag} ({flag}= in Python)"
-        )
-    return readings[0] if readings else (False, bool(index))
+        raise _ambiguous(body[0].line, readings)
+    return readings[0]
+
+
+def _first_row_counts(body: list[Row], left: int) -> bool:
+    cells = body[0].cells[left:]
+    return len(body) > 1 and len(cells) > 1 and _counts(cells)
+
+
+def _first_column_counts(body: list[Row], top: int) -> bool:
+    cells = [row.cells[0] for row in body[top:]]
+    return len(body[0].cells) > 1 and len(cells) > 1 and _counts(cells)
+
+
+def _ambiguous(line: int, readings: list[_Margins]) -> InputError:
+    if len({reading.top for reading in readings}) > 1:
+        what = "this line counts up, so it could be a header"
+        flag = "header"
+    else:
+        what = "the first column counts up, so it could be an index"
+        flag = "index"
+    return InputError(f"line {line}: {what} or a state; say which with --{flag} or --no-{flag} ({flag}= in Python)")
+
+
+def _row_labels(body: list[Row], left: int) -> list[str] | None:
+    """Each row's first cell, if that is an index that does more than count, and its notes."""
+    has_own_labels = left == 1 and not _counts([row.cells[0] for row in body])
+    labels = []
+    for row in body:
+        parts = (row.cells[0], *row.notes) if has_own_labels else row.notes
+        labels.append(" ".join(part for part in parts if part))
+    return labels if any(labels) else None
+
+
+def _column_labels(names: list[str], width: int, left: int) -> list[str] | None:
+    data_width = width - left
+    if len(names) not in (width, data_width):
+        return None
+    labels = names[-data_width:]
+    if not labels or _counts(labels):
+        return None
+    return labels

@@ -4,151 +4,255 @@ import logging
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from .containers import entries, kind_of
+from .containers import MODEL_FORMATS, entries, kind_of
 from .entry import Entry, fetch, listing
-from .sets import FORMATS, set_entries
+from .sets import set_entries
 
 Names = Mapping[str, str | None]
 _CHOICE = re.compile(r"(?P<minus>-)?(?:sym\((?P<mirrored>.+)\)|(?P<plain>.+))")
 log = logging.getLogger("morgpu")
 
 
+class _Choice(NamedTuple):
+    """What `names` says for a role: `K`, `-K`, `sym(K)` or `-sym(K)`."""
+
+    text: str
+    variable: str
+    is_negated: bool
+    is_mirrored: bool
+
+
 def option(**names: str | None) -> str:
     """How to make this choice, on the command line and in Python."""
-    flags = " ".join(
-        f"--name '{role}={name}'" if "(" in (name or "") else f"--name {role}={name or ''}"
-        for role, name in names.items()
-    )
-    return f"{flags} (names={names!r} in Python)"
+    flags = []
+    for role, name in names.items():
+        text = name or ""
+        if "(" in text:  # which a shell would interpret
+            flags.append(f"--name '{role}={text}'")
+        else:
+            flags.append(f"--name {role}={text}")
+    return f"{' '.join(flags)} (names={names!r} in Python)"
 
 
 class Variables:
-    """Those beside one model, by upper-case name. A role that `names` settles is never guessed."""
+    """Those beside one model, by upper-case name. A role that `names` settles is never guessed.
+
+    A key is the full name of a variable, such as `plant/A`. `found` has the entries of the whole file by key,
+    and `used` says where each role was read from.
+    """
 
     def __init__(self, path: Path, names: Names | None, roles: tuple[str, ...], anchors: tuple[str, ...]) -> None:
         """A group holds a model if it has one of the `anchors`."""
-        self.path, self.used, self.notices = path, dict[str, str](), list[str]()
-        choices = self._choices(names or {}, roles)
-        wanted = [choice["mirrored"] or choice["plain"] for choice in choices.values() if choice]
+        self.path = path
+        self.used: dict[str, str] = {}
+        self.notices: list[str] = []
+        self._choices = _parse_names(names or {}, roles)
+        wanted = {role: choice.variable for role, choice in self._choices.items() if choice is not None}
+
         kind = kind_of(path) if path.exists() else None
         if kind == "xlsx":
-            raise InputError(f"{path} is a workbook, which can hold states but no model; morgpu reads {FORMATS}")
-        self.found = set_entries(path, wanted) if kind is None else entries(path, kind)
+            raise InputError(f"{path} is a workbook, which can hold states but no model; morgpu reads {MODEL_FORMATS}")
         self.is_set = kind is None
-        ignored = {key for name, choice in choices.items() if not choice for key in self._matches(name)}
-        for name in choices.keys() - set(roles):
-            if choices[name] or not self._matches(name):
-                raise InputError(
-                    f"names has {name!r}, which is neither a role ({', '.join(roles)}) nor a variable to ignore; "
-                    f"{path} holds {listing(self.found)}"
-                )
-        self._group = self._model_group([self._matches(name) for name in wanted], ignored, anchors)
-        self._chosen = {role: choice and (self._resolve(choice), choice) for role, choice in choices.items()}
-        taken = ignored | {chosen[0] for chosen in self._chosen.values() if chosen}
-        self._beside = [key for key in sorted(self.found) if _group(key) == self._group and key not in taken]
-        self._free = {_short(key).upper(): key for key in reversed(self._beside)}  # upper case wins
+        if kind is None:
+            self.found = set_entries(path, wanted.values())
+        else:
+            self.found = entries(path, kind)
 
-    @staticmethod
-    def _choices(names: Names, roles: tuple[str, ...]) -> dict[str, re.Match[str] | None]:
-        if not isinstance(names, Mapping) or not all(
-            isinstance(x, str) for k, v in names.items() for x in (k, v or "")
-        ):
-            raise InputError(f"names must map roles to names or None, such as {{'B': 'B2', 'E': None}}, not {names!r}")
-        spelling = {role.upper(): role for role in roles}
-        return {spelling.get(role.upper(), role): _CHOICE.fullmatch(name or "") for role, name in names.items()}
+        self._check_roles(roles)
+        ignored = self._ignored_keys()
+        self._group = self._model_group(list(wanted.values()), ignored, anchors)
+        self._chosen_keys = {role: self._resolve(name) for role, name in wanted.items()}
+        taken = ignored | set(self._chosen_keys.values())
+        self._beside = [key for key in sorted(self.found) if _group(key) == self._group and key not in taken]
+        self._free = {short_name(key).upper(): key for key in reversed(self._beside)}  # upper case wins
 
     def _matches(self, name: str) -> list[str]:
-        exact = [key for key in self.found if name in (key, key.replace("/", "."), _short(key))]
-        return exact or [key for key in self.found if _short(key).upper() == name.upper()]
+        """The keys that the user may mean. Case is ignored only if nothing matches exactly."""
+        exact = [key for key in self.found if name in (key, key.replace("/", "."), short_name(key))]
+        if exact:
+            return exact
+        return [key for key in self.found if short_name(key).upper() == name.upper()]
 
-    def _model_group(self, wanted: list[list[str]], ignored: set[str], anchors: tuple[str, ...]) -> str:
-        groups = sorted({_group(key) for key in self.found.keys() - ignored if _short(key).upper() in anchors})
-        if named := [_group(keys[0]) for keys in wanted if len(keys) == 1]:
-            if chosen := next((group for group in named if group in groups or not groups), None):
-                return chosen
-            if "" in named and "" in groups:
-                return ""
+    def _check_roles(self, roles: tuple[str, ...]) -> None:
+        for name, choice in self._choices.items():
+            if name in roles:
+                continue
+            if choice is not None or not self._matches(name):
+                raise InputError(
+                    f"names has {name!r}, which is neither a role ({', '.join(roles)}) nor a variable to ignore; "
+                    f"{self.path} holds {listing(self.found)}"
+                )
+
+    def _ignored_keys(self) -> set[str]:
+        ignored: set[str] = set()
+        for name, choice in self._choices.items():
+            if choice is None:
+                ignored.update(self._matches(name))
+        return ignored
+
+    def _model_group(self, wanted: list[str], ignored: set[str], anchors: tuple[str, ...]) -> str:
+        """The struct or group that holds the model. The top level is the empty name."""
+        anchor_keys = [key for key in self.found if key not in ignored and short_name(key).upper() in anchors]
+        groups = sorted({_group(key) for key in anchor_keys})
+        named = self._named_group(wanted, groups)
+        if named is not None:
+            return named
+        if not groups:
+            return ""
         if len(groups) > 1:
-            role = next(
-                a for a in anchors if any(_short(k).upper() == a and _group(k) == groups[-1] for k in self.found)
-            )
-            pick = option(**{role: f"{groups[-1]}/{role}"})
-            if groups[0]:
+            pick = self._how_to_pick(groups[-1], anchors)
+            if "" not in groups:
                 raise InputError(f"{self.path} holds several models ({', '.join(groups)}); pick one, as with {pick}")
             self.notice(
                 f"the model at the top level is read, and not that in {', '.join(groups[1:])}; for that, pass {pick}"
             )
-        return groups[0] if groups else ""
+        return groups[0]
 
-    def _resolve(self, choice: re.Match[str]) -> str:
-        keys = self._matches(name := choice["mirrored"] or choice["plain"])
-        keys = [key for key in keys if _group(key) == self._group] or keys
+    def _named_group(self, wanted: list[str], model_groups: list[str]) -> str | None:
+        """The group of the first wanted variable that is unique and lies beside a model, if there is any model."""
+        for name in wanted:
+            keys = self._matches(name)
+            if len(keys) != 1:
+                continue
+            group = _group(keys[0])
+            if group in model_groups or not model_groups:
+                return group
+        return None
+
+    def _how_to_pick(self, group: str, anchors: tuple[str, ...]) -> str:
+        members = {short_name(key).upper() for key in self.found if _group(key) == group}
+        role = next(anchor for anchor in anchors if anchor in members)
+        return option(**{role: f"{group}/{role}"})
+
+    def _resolve(self, name: str) -> str:
+        """The one key that the name means, preferably beside the model."""
+        keys = self._matches(name)
+        beside_model = [key for key in keys if _group(key) == self._group]
+        if beside_model:
+            keys = beside_model
         if len(keys) != 1:
             problem = "several variables" if keys else "nothing"
             raise InputError(f"{self.path} has {problem} called {name!r}; it holds {listing(self.found)}")
         return keys[0]
 
     def is_settled(self, role: str) -> bool:
-        return role in self._chosen
+        """Whether `names` gives the role a variable, or says that it has none."""
+        return role in self._choices
 
     def is_named(self, *roles: str) -> bool:
-        return any(self._chosen.get(role) for role in roles)
+        """Whether `names` gives any of the roles a variable."""
+        return any(role in self._chosen_keys for role in roles)
 
     def has(self, name: str) -> bool:
+        """Whether there is such a variable without a role so far, even an empty one."""
         return name in self._free
 
+    def has_filled(self, *names: str) -> bool:
+        """Whether any of these is a variable without a role so far, and not empty."""
+        return any(self.shape(name) is not None for name in names)
+
     def shape(self, name: str) -> tuple[int, ...] | None:
-        """Of a variable without a role so far, unless it is absent or empty."""
-        shape = self.found[self._free[name]].shape if name in self._free else (0,)
-        return None if 0 in shape else (1,) * (2 - len(shape)) + shape
+        """Of a variable without a role so far, unless it is absent or empty. A number or vector counts as a row."""
+        if name not in self._free:
+            return None
+        shape = self.found[self._free[name]].shape
+        if 0 in shape:
+            return None
+        missing_axes = 2 - len(shape)
+        return (1,) * missing_axes + shape
 
     def peek(self, name: str) -> Any:
+        """The value of a variable, which gets no role by this."""
         return self._read(self._free[name])
 
     def _read(self, key: str) -> Any:
         value = fetch(self.path, key, self.found[key])
-        return np.reshape(value, (1, 1)) if not sp.issparse(value) and np.size(value) == 1 else value
+        if not sp.issparse(value) and np.size(value) == 1:
+            return np.reshape(value, (1, 1))
+        return value
 
     def take(self, role: str, *usual: str) -> Any:
         """The variable that `names` gives this role, else the first of the `usual` ones that is not empty."""
-        if role in self._chosen:
-            if (chosen := self._chosen[role]) is None:
-                return None
-            value, self.used[role] = self._read(chosen[0]), chosen[1][0]
-            value = _mirrored(value, chosen[0]) if chosen[1]["mirrored"] else value
-            return None if 0 in value.shape else value * -1.0 if chosen[1]["minus"] else value
-        if (name := next((name for name in usual if self.shape(name)), None)) is None:
+        if self.is_settled(role):
+            return self._take_chosen(role)
+        for name in usual:
+            if self.has_filled(name):
+                key = self._free.pop(name)
+                self.used[role] = key
+                return self._read(key)
+        return None
+
+    def _take_chosen(self, role: str) -> Any:
+        choice = self._choices[role]
+        if choice is None:
             return None
-        self.used[role] = self._free.pop(name)
-        return self._read(self.used[role])
+        key = self._chosen_keys[role]
+        value = self._read(key)
+        self.used[role] = choice.text
+        if choice.is_mirrored:
+            value = _mirrored(value, key)
+        if 0 in value.shape:
+            return None
+        if choice.is_negated:
+            return value * -1.0  # a float, so that unsigned integers do not wrap round
+        return value
 
     def dismiss(self, *names: str) -> None:
         """These say nothing that the model does not."""
-        self._beside = [key for key in self._beside if _short(key).upper() not in names]
+        self._beside = [key for key in self._beside if short_name(key).upper() not in names]
 
     def unused(self) -> dict[str, Entry]:
-        return {
-            key: self.found[key]
-            for key in self._beside
-            if key not in self.used.values() and 0 not in self.found[key].shape
-        }
+        """The variables beside the model that have no role and are not empty."""
+        without_role = [key for key in self._beside if key not in self.used.values()]
+        return {key: self.found[key] for key in without_role if 0 not in self.found[key].shape}
 
     def notice(self, text: str) -> None:
         self.notices.append(text)
 
     def announce(self) -> None:
-        log.info("%s: read %s", self.path, ", ".join(f"{role} from {name}" for role, name in self.used.items()))
+        """Log what was read, and the notices."""
+        sources = ", ".join(f"{role} from {name}" for role, name in self.used.items())
+        log.info("%s: read %s", self.path, sources)
         for text in self.notices:
-            log.warning("%s%s%s", self.path, " " if text.startswith("has ") else ": ", text)
+            separator = " " if text.startswith("has ") else ": "
+            log.warning("%s%s%s", self.path, separator, text)
 
 
-def _short(key: str) -> str:
+def _parse_names(names: Names, roles: tuple[str, ...]) -> dict[str, _Choice | None]:
+    """The choices by role, in the spelling of `roles`. None says that there is no such matrix, or to ignore it."""
+    if not _maps_text_to_text(names):
+        raise InputError(f"names must map roles to names or None, such as {{'B': 'B2', 'E': None}}, not {names!r}")
+    spelling = {role.upper(): role for role in roles}
+    choices = {}
+    for written, name in names.items():
+        role = spelling.get(written.upper(), written)
+        choices[role] = _parse_choice(name or "")
+    return choices
+
+
+def _maps_text_to_text(names: object) -> bool:
+    if not isinstance(names, Mapping):
+        return False
+    return all(isinstance(role, str) and isinstance(name or "", str) for role, name in names.items())
+
+
+def _parse_choice(text: str) -> _Choice | None:
+    match = _CHOICE.fullmatch(text)
+    if match is None:
+        return None
+    is_mirrored = match["mirrored"] is not None
+    variable = match["mirrored"] if is_mirrored else match["plain"]
+    return _Choice(text=text, variable=variable, is_negated=match["minus"] is not None, is_mirrored=is_mirrored)
+
+
+def short_name(key: str) -> str:
+    """Without the structs or groups around it."""
     return key.rpartition("/")[2]
 
 
@@ -161,11 +265,14 @@ def is_one_triangle(M: Any) -> bool:
     if M.ndim != 2 or M.shape[0] != M.shape[1]:
         return False
     rows, columns = M.nonzero()
-    return bool((rows > columns).any() != (rows < columns).any())
+    has_lower = bool((rows > columns).any())
+    has_upper = bool((rows < columns).any())
+    return has_lower != has_upper
 
 
 def _mirrored(M: Any, name: str) -> Any:
     if not is_one_triangle(M):
         raise InputError(f"sym({name}) completes a matrix that is stored as one triangle, and {name} is not")
-    lower, upper = (sp.tril, sp.triu) if sp.issparse(M) else (np.tril, np.triu)
-    return M + lower(M, -1).T + upper(M, 1).T
+    if sp.issparse(M):
+        return M + sp.tril(M, -1).T + sp.triu(M, 1).T
+    return M + np.tril(M, -1).T + np.triu(M, 1).T

@@ -12,6 +12,7 @@ from ..backend.memory import require_memory
 from ..errors import InputError
 
 Cells = list[tuple[int, list[str]]]  # the number of each row, and its cells
+_COPIES = 8  # of the unpacked workbook that parsing it may need
 
 
 def is_workbook(path: Path) -> bool:
@@ -29,7 +30,7 @@ def sheet_cells(path: Path, sheet: str | None) -> Cells:
         warnings.simplefilter("ignore", UserWarning)  # about styles
         with zipfile.ZipFile(stream) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
-        require_memory(8 * size, f"reading {path}", "convert it to .npy, HDF5 or Zarr")
+        require_memory(_COPIES * size, f"reading {path}", "convert it to .npy, HDF5 or Zarr")
         with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
             if sheet is not None and sheet not in book.sheetnames:
                 raise InputError(f"{path} has no sheet {sheet!r}; it holds {', '.join(book.sheetnames)}")
@@ -45,10 +46,14 @@ def sheet_cells(path: Path, sheet: str | None) -> Cells:
 
 
 def _cells(page: Any) -> Cells:
+    """The rows that are not empty; none at all for a sheet without a number."""
     page.reset_dimensions()  # some writers declare them wrongly
-    rows, has_numbers = [], False
+    rows = []
+    has_numbers = False
     for line, values in enumerate(page.iter_rows(values_only=True), 1):
-        has_numbers = has_numbers or any(type(value) in (int, float) for value in values)
+        if not has_numbers:
+            has_numbers = any(type(value) in (int, float) for value in values)  # isinstance would count booleans
         if any(value is not None for value in values):
-            rows.append((line, ["" if value is None else str(value).strip() for value in values]))
+            cells = ["" if value is None else str(value).strip() for value in values]
+            rows.append((line, cells))
     return rows if has_numbers else []

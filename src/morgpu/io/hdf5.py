@@ -1,0 +1,119 @@
+"""HDF5 files, with the conventions of MATLAB v7.3 and of Julia's JLD2."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import checks
+from .._extras import require
+from .disk import DiskArray
+from .entry import Entry, checked, sparse_size
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_USER_BLOCK_BYTES = 512  # MATLAB and Julia put a header of this length before the signature
+_COLUMN_MAJOR_WRITERS = (b"MATLAB", b"HDF5-based Julia", b"Julia data file")  # HDF5 shows their arrays transposed
+_BOOKKEEPING = ("#", "_types", "_refs", "_creator")  # how the names of those writers' own groups begin
+_NOT_NUMBERS = (b"char", b"cell", "char", "cell")
+
+
+class _JuliaSparse(NamedTuple):
+    """The fields of a SparseMatrixCSC: its two sizes, and references to its arrays, which count from 1."""
+
+    m: Any
+    n: Any
+    colptr: Any
+    rowval: Any
+    nzval: Any
+
+
+def is_hdf5(head: bytes) -> bool:
+    return head.startswith(_SIGNATURE) or head.startswith(_SIGNATURE, _USER_BLOCK_BYTES)
+
+
+def hdf5_entries(path: Path) -> dict[str, Entry]:
+    h5py = _h5py(path)
+    with open(path, "rb") as stream:
+        by_columns = stream.read(max(map(len, _COLUMN_MAJOR_WRITERS))).startswith(_COLUMN_MAJOR_WRITERS)
+    found: dict[str, Entry] = {}
+
+    def visit(name: str, node: Any) -> None:
+        is_part_of_a_matrix = name.rpartition("/")[0] in found
+        if is_part_of_a_matrix or name.startswith(_BOOKKEEPING):
+            return
+        entry = _entry(path, name, node, is_dataset=isinstance(node, h5py.Dataset), by_columns=by_columns)
+        if entry is not None:
+            found[name] = entry
+
+    with h5py.File(path, "r") as file:
+        file.visititems(visit)
+    return found
+
+
+def _h5py(path: Path) -> Any:
+    return require("h5py", "files", f"reading {path} (HDF5, or MATLAB v7.3)")
+
+
+def _entry(path: Path, name: str, node: Any, *, is_dataset: bool, by_columns: bool) -> Entry | None:
+    """None for a group or dataset that is no numeric array."""
+    matlab_class = node.attrs.get("MATLAB_class")
+    if matlab_class in _NOT_NUMBERS:
+        return None
+    if "MATLAB_sparse" in node.attrs:
+        return _matlab_sparse_entry(path, name, node)
+    if np.any(node.attrs.get("MATLAB_empty", 0)):
+        return Entry((0, 0), 0, partial(np.zeros, (0, 0)))
+    if not is_dataset:
+        return None
+    if _is_julia_sparse(node):
+        return _julia_sparse_entry(path, name, node)
+    if node.shape is None or node.dtype.kind not in "biufcV":
+        return None
+    array = DiskArray(path, "hdf5", name)
+    if by_columns or matlab_class is not None:
+        array = array.T
+    return Entry.of_disk_array(array)
+
+
+def _matlab_sparse_entry(path: Path, name: str, group: Any) -> Entry:
+    height = int(np.ravel(group.attrs["MATLAB_sparse"])[0])
+    width = group["jc"].size - 1
+    shape = (height, width)
+    stored = group["data"].size if "data" in group else 0
+    return Entry(shape, sparse_size(shape, stored), partial(_read_matlab_sparse, path, name, shape))
+
+
+def _read_matlab_sparse(path: Path, name: str, shape: tuple[int, int]) -> Any:
+    with _h5py(path).File(path, "r") as file:
+        group = file[name]
+        if "data" not in group:  # all zero
+            return sp.csc_array(shape)
+        checks.check_real(name, group["data"].dtype)
+        starts = np.ravel(group["jc"]).astype(np.int64)
+        stored = starts[-1]
+        data = np.ravel(group["data"])[:stored]
+        rows = np.ravel(group["ir"])[:stored].astype(np.int64)
+        return checked(sp.csc_array((data, rows, starts), shape=shape))
+
+
+def _is_julia_sparse(dataset: Any) -> bool:
+    names = tuple(name.rstrip("_") for name in dataset.dtype.names or ())
+    return dataset.shape == () and names == _JuliaSparse._fields
+
+
+def _julia_sparse_entry(path: Path, name: str, dataset: Any) -> Entry:
+    fields = _JuliaSparse._make(dataset[()])
+    shape = (int(fields.m), int(fields.n))
+    stored = dataset.file[fields.nzval].size
+    return Entry(shape, sparse_size(shape, stored), partial(_read_julia_sparse, path, name, shape))
+
+
+def _read_julia_sparse(path: Path, name: str, shape: tuple[int, int]) -> Any:
+    with _h5py(path).File(path, "r") as file:
+        fields = _JuliaSparse._make(file[name][()])
+        data = file[fields.nzval][()]
+        rows = file[fields.rowval][()] - 1
+        starts = file[fields.colptr][()] - 1
+        return checked(sp.csc_array((data, rows, starts), shape=shape))
