@@ -2,6 +2,7 @@
 
 import logging
 import shlex
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -15,8 +16,15 @@ import morgpu
 from morgpu import InputError, LTISystem, load_system
 from morgpu.cli import main
 
-M, K, I2 = np.diag(np.arange(1.0, 7)), np.array([[2.0, -1], [-1, 2]]), np.eye(2)
+M = np.diag(np.arange(1.0, 7))
+K = np.array([[2.0, -1], [-1, 2]])
+I2 = np.eye(2)
 PLAIN = LTISystem(A, B, C)
+
+
+class Loaded(NamedTuple):
+    system: LTISystem
+    notices: str
 
 
 @pytest.fixture
@@ -27,7 +35,8 @@ def load(tmp_path, caplog):
         scipy.io.savemat(tmp_path / "m.mat", variables, format=format)
         caplog.clear()
         with caplog.at_level(logging.WARNING, "morgpu"):
-            return load_system(tmp_path / "m.mat", **options), caplog.text
+            system = load_system(tmp_path / "m.mat", **options)
+        return Loaded(system, caplog.text)
 
     return load
 
@@ -41,10 +50,12 @@ def test_a_sampling_time_makes_the_model_discrete(load, tmp_path, name):
     variables = {"A": 0.9, "C": 1.0, name: 0.1}
     with need("h5py").File(tmp_path / "m.h5", "w") as file:
         file.update(variables)
-    for system in (load(variables)[0], load_system(tmp_path / "m.h5")):
+    for system in (load(variables).system, load_system(tmp_path / "m.h5")):
         assert morgpu.simulate(system, [5], x0=[1]).y.item() == pytest.approx(0.005154, rel=1e-4)
-    assert "--dt 0" in load(variables)[1] and load(variables, dt=0)[0].dt is None
-    assert load(variables | {name: -1})[0].dt == 1 and load(variables, names={name: None})[0].dt is None
+    assert "--dt 0" in load(variables).notices
+    assert load(variables, dt=0).system.dt is None
+    assert load(variables | {name: -1}).system.dt == 1
+    assert load(variables, names={name: None}).system.dt is None
     morgpu.save_mat(tmp_path / "again.mat", system)
     assert load_system(tmp_path / "again.mat").dt == 0.1
 
@@ -66,10 +77,18 @@ def test_comsol(load, more):
         load({"MA": M @ A, "MB": M @ B, "C": C, "M": M, "A": 2 * A})
 
 
-def test_dymola_and_suitesparse(load):
-    assert_same(load({"ABCD": np.block([[A, B], [C, np.zeros((3, 2))]]), "nx": 6, "Aclass": "x"}, format="4")[0])
-    assert load({"ABCD": np.vstack([A, C]), "nx": 6})[0].inputs == 0
-    assert_same(load({"Problem": {"A": sp.csc_array(M @ A), "name": "x", "aux": {"E": M, "B": M @ B, "C": C}}})[0])
+def test_dymola(load):
+    stacked = np.block([[A, B], [C, np.zeros((3, 2))]])
+    assert_same(load({"ABCD": stacked, "nx": 6, "Aclass": "x"}, format="4").system)
+    assert load({"ABCD": np.vstack([A, C]), "nx": 6}).system.inputs == 0
+
+
+def test_suitesparse(load):
+    problem = {"A": sp.csc_array(M @ A), "name": "x", "aux": {"E": M, "B": M @ B, "C": C}}
+    assert_same(load({"Problem": problem}).system)
+
+
+def test_empty_matrices_mean_no_input():
     assert LTISystem(A, [], C, []).inputs == 0
 
 
@@ -79,18 +98,21 @@ def test_a_heat_model_on_request(load):
         load(variables)
     system, notice = load(variables, names={"E": "M", "A": "-K"})
     assert_same(system)
-    assert not notice and not load(variables, names={"damping": None})[0].A[6:, 6:].nnz
+    assert not notice
+    undamped = load(variables, names={"damping": None}).system
+    assert undamped.A[6:, 6:].nnz == 0
 
 
 def test_names_pick_and_ignore(load):
     variables = {"A": A, "B1": B[:, :1], "B2": B, "C2": C, "E": np.ones((6, 2))}
     with pytest.raises(InputError, match=r"neither C nor B.*B2 \(6 × 2\).*--name B=B1 --name C=C2"):
         load(variables)
-    assert "E (6 × 2) could change the model" in load(variables, names={"B": "B2", "C": "C2"})[1]
+    assert "E (6 × 2) could change the model" in load(variables, names={"B": "B2", "C": "C2"}).notices
     system, notice = load(variables, names={"B": "B2", "C": "C2", "E": None})
     assert_same(system)
     assert not notice
-    assert_same(load({"one": {"A": 2 * A, "C": C}, "two": {"A": A, "B": B, "C": C}}, names={"A": "two.A"})[0])
+    two_models = {"one": {"A": 2 * A, "C": C}, "two": {"A": A, "B": B, "C": C}}
+    assert_same(load(two_models, names={"A": "two.A"}).system)
     for names, message in [({"B": "B3"}, "nothing called 'B3'"), ({"Q": "B2"}, "neither a role"), (["B"], "must map")]:
         with pytest.raises(InputError, match=message):
             load(variables, names=names)
@@ -98,15 +120,17 @@ def test_names_pick_and_ignore(load):
 
 def test_one_triangle_is_never_taken_in_silence(load):
     variables = {"M": I2, "K": np.tril(K), "D": I2 / 2, "B": I2[:, :1], "C": I2[:1]}
-    assert "--name 'K=sym(K)'" in load(variables)[1]
-    assert_same(load(variables, names={"K": "sym(K)"})[0], load(variables | {"K": K})[0])
+    assert "--name 'K=sym(K)'" in load(variables).notices
+    completed = load(variables, names={"K": "sym(K)"}).system
+    assert_same(completed, load(variables | {"K": K}).system)
 
 
 def test_a_constraint_beside_a_set(tmp_path, caplog):
     for name, value in {"A": A, "B": B, "C": C, "G": np.eye(6, 1)}.items():
         scipy.io.mmwrite(tmp_path / f"flow_{name}25.mtx", value)
     assert_same(load_system(tmp_path))
-    assert "G (6 × 1)" in caplog.text and "--name G=G" in caplog.text
+    assert "G (6 × 1)" in caplog.text
+    assert "--name G=G" in caplog.text
     assert_same(load_system(tmp_path, names={"G": "flow_G25.mtx"}), LTISystem(A[1:, 1:], B[1:], C[:, 1:]))
 
 
@@ -137,42 +161,60 @@ def test_info_leads_to_a_verdict(tmp_path, monkeypatch, capsys):
     scipy.io.savemat("m.mat", {"A": A + 3 * np.eye(6), "B2": B, "C": C, "x0": X[:, :1]})
     assert main(["info", "m.mat", "--name", "B=B2"]) == 0
     lines = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines())
-    assert "B from B2" in lines["read"] and "unstable" in lines["stability"] and "horizon" in lines["certificate"]
-    assert main(shlex.split(lines["next"])[1:]) == 0 and "1 of 1" in capsys.readouterr().out
+    assert "B from B2" in lines["read"]
+    assert "unstable" in lines["stability"]
+    assert "horizon" in lines["certificate"]
+    assert main(shlex.split(lines["next"])[1:]) == 0
+    assert "1 of 1" in capsys.readouterr().out
     found = morgpu.describe(PLAIN)
-    assert (found.order, found.is_stable) == (6, True) and "proved" in repr(found)
+    assert found.order == 6
+    assert found.is_stable is True
+    assert "proved" in repr(found)
 
 
 @pytest.mark.parametrize("content", ["bases", "rows", "matrices", "workspace", "exported"])
 def test_certify_a_model_that_was_made_elsewhere(tmp_path, monkeypatch, capsys, content, rng):
     monkeypatch.chdir(tmp_path)
-    full, V = {"A": M @ A, "B": M @ B, "C": C, "E": M}, np.eye(6, 3)
+    full = {"A": M @ A, "B": M @ B, "C": C, "E": M}
+    V = np.eye(6, 3)
     W = V + 0.05 * rng.standard_normal((6, 3))
     small = {"A": W.T @ M @ A @ V, "B": W.T @ M @ B, "C": C @ V, "E": W.T @ M @ V}
     rom = morgpu.ReducedModel.from_projection(LTISystem(**full), V, W)
-    files = {"bases": {"V": V, "W": W}, "rows": {"V": V.T, "W": W.T}, "matrices": small | {"W": W}}
-    files["workspace"] = full | {f"{name}r": value for name, value in small.items()} | files["bases"]
+    files = {
+        "bases": {"V": V, "W": W},
+        "rows": {"V": V.T, "W": W.T},
+        "matrices": small | {"W": W},
+        "workspace": full | {f"{name}r": value for name, value in small.items()} | {"V": V, "W": W},
+    }
     scipy.io.savemat("m.mat", full)
     np.save("X.npy", X)
-    scipy.io.savemat("rom.mat", files[content]) if content in files else morgpu.save_mat("rom.mat", rom)
+    if content == "exported":
+        morgpu.save_mat("rom.mat", rom)
+    else:
+        scipy.io.savemat("rom.mat", files[content])
     command = ["certify", "m.mat", "--rom", "rom.mat", "--samples", "X.npy", "--input-norm", "1", "--out", "r.csv"]
     assert main(command) == 0
     expected = morgpu.Certifier(LTISystem(**full), rom).evaluate(X, input_norm=1)
     np.testing.assert_allclose(np.loadtxt("r.csv", delimiter=",", skiprows=1, usecols=4), expected.total, rtol=1e-3)
     scipy.io.savemat("rom.mat", small)
-    assert main(command) == 2 and "state_map, or the bases" in capsys.readouterr().err
+    assert main(command) == 2
+    assert "state_map, or the bases" in capsys.readouterr().err
 
 
 def test_julia_files_are_stored_by_columns(tmp_path):
-    h5py, S = need("h5py"), sp.csc_array(A)
+    h5py = need("h5py")
+    S = sp.csc_array(A)
     with h5py.File(tmp_path / "m.jld2", "w", userblock_size=512) as file:
         file.update({"B": B.T, "C": C.T, "E": np.triu(np.ones((6, 6))).T})
-        arrays = [
-            file.create_dataset(f"_refs/{i}", data=v).ref for i, v in enumerate((S.indptr + 1, S.indices + 1, S.data))
-        ]
-        fields = [("m", "i8"), ("n", "i8"), *((name, h5py.ref_dtype) for name in ("colptr", "rowval", "nzval"))]
-        file.create_dataset("A", data=np.array((6, 6, *arrays), dtype=fields))
+        colptr = file.create_dataset("_refs/0", data=S.indptr + 1)
+        rowval = file.create_dataset("_refs/1", data=S.indices + 1)
+        nzval = file.create_dataset("_refs/2", data=S.data)
+        reference = h5py.ref_dtype
+        fields = [("m", "i8"), ("n", "i8"), ("colptr", reference), ("rowval", reference), ("nzval", reference)]
+        file.create_dataset("A", data=np.array((6, 6, colptr.ref, rowval.ref, nzval.ref), dtype=fields))
     with open(tmp_path / "m.jld2", "r+b") as stream:
         stream.write(b"HDF5-based Julia Data Format, version 0.1.1")
     system = load_system(tmp_path / "m.jld2")
-    assert np.array_equal(dense(system.A), A) and np.array_equal(system.B, B) and system.E[0, 5] == 1
+    assert np.array_equal(dense(system.A), A)
+    assert np.array_equal(system.B, B)
+    assert system.E[0, 5] == 1

@@ -1,3 +1,5 @@
+"""Every format of models and of states gives the same numbers, and a bad file gives a clear error."""
+
 import gzip
 import logging
 import zipfile
@@ -35,13 +37,16 @@ def write_v73(path, variables, struct=""):
         for name, M in variables.items():
             if sp.issparse(M):
                 node = group.create_group(name)
-                node.attrs["MATLAB_sparse"], node["jc"] = np.uint64(M.shape[0]), M.indptr.astype(np.uint64)
+                node.attrs["MATLAB_sparse"] = np.uint64(M.shape[0])
+                node["jc"] = M.indptr.astype(np.uint64)
                 if M.nnz:
-                    node["data"], node["ir"] = M.data, M.indices.astype(np.uint64)
+                    node["data"] = M.data
+                    node["ir"] = M.indices.astype(np.uint64)
+            elif M.size:
+                node = group.create_dataset(name, data=M.T)
             else:
-                node = group.create_dataset(name, data=M.T if M.size else np.array(M.shape, dtype=np.uint64))
-                if not M.size:
-                    node.attrs["MATLAB_empty"] = np.uint8(1)
+                node = group.create_dataset(name, data=np.array(M.shape, dtype=np.uint64))
+                node.attrs["MATLAB_empty"] = np.uint8(1)
             node.attrs["MATLAB_class"] = np.bytes_("double")
     with open(path, "r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
@@ -51,7 +56,8 @@ def write_market(pattern, variables=MODEL):
     def write(folder):
         for name, M in variables.items():
             path = folder / pattern.format(name)
-            with (gzip.open if path.suffix == ".gz" else open)(path, "wb") as stream:
+            opener = gzip.open if path.suffix == ".gz" else open
+            with opener(path, "wb") as stream:
                 scipy.io.mmwrite(stream, M)
 
     return write
@@ -130,7 +136,8 @@ STATE_FORMS = {
 @pytest.mark.parametrize("by_rows", [False, True])
 def test_every_state_format_gives_the_same_certificate(tmp_path, name, by_rows):
     STATE_FORMS[name](tmp_path / name, X.T if by_rows else X)
-    states, fom = load_states(tmp_path / name, 6), LTISystem(**MODEL)
+    states = load_states(tmp_path / name, 6)
+    fom = LTISystem(**MODEL)
     assert np.array_equal(np.asarray(states), X)
     np.testing.assert_allclose(certificate(fom, states), certificate(fom), rtol=1e-13)
 
@@ -159,27 +166,43 @@ def test_choice_among_arrays_and_wrong_shapes(tmp_path):
 def test_npy_is_mapped_not_read(tmp_path):
     np.save(tmp_path / "s.npy", X.astype(np.float32))
     states = load_states(tmp_path / "s.npy", 6)
-    assert states.dtype == np.float32 and not states.flags.owndata and not states.flags.writeable
+    assert states.dtype == np.float32
+    assert not states.flags.owndata
+    assert not states.flags.writeable
 
 
 def test_missing_output_matrix_and_a_mass_called_m(tmp_path, caplog):
     scipy.io.savemat(tmp_path / "m.mat", {"A": A, "B": B, "M": 2 * np.eye(6)})
     with caplog.at_level(logging.WARNING, "morgpu"):
         system = load_system(tmp_path / "m.mat")
-    assert np.array_equal(system.C, B.T) and "C = Bᵀ" in caplog.text
-    assert np.array_equal(system.E, 2 * np.eye(6)) and "mass matrix" in caplog.text
+    assert np.array_equal(system.C, B.T)
+    assert "C = Bᵀ" in caplog.text
+    assert np.array_equal(system.E, 2 * np.eye(6))
+    assert "mass matrix" in caplog.text
 
 
 @pytest.mark.parametrize("damping", ["E", "D", "Damp"])
 @pytest.mark.parametrize("velocities", [False, True])
 @pytest.mark.parametrize("market", [False, True])
 def test_second_order_files(tmp_path, damping, velocities, market):
-    M, K, G = np.diag(np.arange(1.0, 7)), A @ A.T, 0.3 * np.eye(6)
-    outputs = {"Cp": C, "Cv": C[::-1]} if velocities else {"C": C}
-    variables = {"M": sp.csc_array(M), "K": K, damping: G, "B": B} | outputs
-    write_market("{}.mtx", variables)(tmp_path) if market else scipy.io.savemat(tmp_path / "m.mat", variables)
-    system, s = load_system(tmp_path if market else tmp_path / "m.mat"), 0.7j
-    expected = (C + velocities * s * C[::-1]) @ np.linalg.solve(s * s * M + s * G + K, B)
+    M = np.diag(np.arange(1.0, 7))
+    K = A @ A.T
+    G = 0.3 * np.eye(6)
+    s = 0.7j
+    variables = {"M": sp.csc_array(M), "K": K, damping: G, "B": B}
+    if velocities:
+        variables |= {"Cp": C, "Cv": C[::-1]}
+        output = C + s * C[::-1]
+    else:
+        variables["C"] = C
+        output = C
+    if market:
+        write_market("{}.mtx", variables)(tmp_path)
+        system = load_system(tmp_path)
+    else:
+        scipy.io.savemat(tmp_path / "m.mat", variables)
+        system = load_system(tmp_path / "m.mat")
+    expected = output @ np.linalg.solve(s * s * M + s * G + K, B)
     assert system.order == 12
     np.testing.assert_allclose(transfer(system, s), expected, rtol=1e-11)
 
@@ -238,7 +261,10 @@ def test_declared_sizes_beyond_memory_are_refused_at_once(tmp_path):
 def test_export_to_matlab(tmp_path, method):
     rom = morgpu.reduce(LTISystem(A, B, C, np.ones((3, 2))), method, order=4, initial_states=X)
     morgpu.save_mat(tmp_path / "rom.mat", rom)
-    saved, t, u = scipy.io.loadmat(tmp_path / "rom.mat"), np.linspace(0, 1, 11), np.ones((11, 2))
-    y = scipy.signal.lsim([saved[name] for name in "ABCD"], u, t, saved["state_map"] @ X[:, 0])[1]
+    saved = scipy.io.loadmat(tmp_path / "rom.mat")
+    t = np.linspace(0, 1, 11)
+    u = np.ones((11, 2))
+    _, y, _ = scipy.signal.lsim([saved[name] for name in "ABCD"], u, t, saved["state_map"] @ X[:, 0])
     np.testing.assert_allclose(y, morgpu.simulate(rom, t, x0=X[:, 0], u=u).y[:, :, 0], atol=1e-12)
-    assert saved["alpha"] == rom.alpha and load_system(tmp_path / "rom.mat").order == 4
+    assert saved["alpha"] == rom.alpha
+    assert load_system(tmp_path / "rom.mat").order == 4

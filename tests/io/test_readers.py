@@ -22,19 +22,28 @@ def rows(M, form="{:.17g}"):
     return "".join(" " + " ".join(map(form.format, row)) + "\n" for row in M)
 
 
+def triples(S):
+    return "".join(f"{i + 1} {j + 1} {v:.17g}\n" for i, j, v in zip(S.row, S.col, S.data, strict=True))
+
+
 def octave(A, B, C):
+    def head(name, kind, M):
+        return f"# name: {name}\n# type: {kind}\n# rows: {M.shape[0]}\n# columns: {M.shape[1]}\n"
+
     S = sp.coo_array(A)
-    triples = "".join(f"{i + 1} {j + 1} {v:.17g}\n" for i, j, v in zip(S.row, S.col, S.data, strict=True))
-    head = "# name: {}\n# type: {}\n# rows: {}\n# columns: {}\n"
-    parts = [head.format("A", f"sparse matrix\n# nnz: {S.nnz}", *A.shape) + triples]
-    parts += [head.format(name, "matrix", *M.shape) + rows(M) for name, M in (("B", B), ("C", C))]
-    return {"m.mat": "# Created by Octave 9.2.0\n" + "\n\n".join([*parts, ""])}
+    text = "# Created by Octave 9.2.0\n"
+    text += head("A", f"sparse matrix\n# nnz: {S.nnz}", A) + triples(S) + "\n\n"
+    text += head("B", "matrix", B) + rows(B) + "\n\n"
+    text += head("C", "matrix", C) + rows(C) + "\n\n"
+    return {"m.mat": text}
 
 
 def openfast(A, B, C):
-    sizes = zip(("continuous states", "inputs", "outputs"), (len(A), B.shape[1], len(C)), strict=True)
-    text = "\nLinearized model: a test\n\n" + "".join(f"   Number of {what}:   {n}\n" for what, n in sizes)
-    for name, M in zip("ABCD", (A, B, C, np.zeros((len(C), B.shape[1]))), strict=True):
+    D = np.zeros((len(C), B.shape[1]))
+    text = "\nLinearized model: a test\n\n"
+    for what, count in {"continuous states": len(A), "inputs": B.shape[1], "outputs": len(C)}.items():
+        text += f"   Number of {what}:   {count}\n"
+    for name, M in {"A": A, "B": B, "C": C, "D": D}.items():
         text += f"{name}: {M.shape[0]} x {M.shape[1]}\n" + rows(M, "{:24.16E}")
     return {"m.1.lin": text}
 
@@ -45,25 +54,32 @@ def harwell_boeing(A, B, C):
     def cards(values, form, each):
         return ["".join(map(form.format, values[i : i + each])).replace("E", "D") for i in range(0, len(values), each)]
 
+    def integers(*values):
+        return "".join(f"{value:14d}" for value in values)
+
     def text(M, kind):
-        M = sp.csc_array(M)
-        parts = cards(M.indptr + 1, "{:2d}", 9), cards(M.indices + 1, "{:1d}", 9), cards(M.data, "{:23.16E}", 3)
-        counts = "".join(f"{n:14d}" for n in (sum(map(len, parts)), *map(len, parts), 0))
-        sizes = kind.ljust(14) + "".join(f"{n:14d}" for n in (*M.shape, M.nnz, 0))
-        formats = "(9I2)".ljust(16) + "(9I1)".ljust(16) + "(1P,3D23.16)"
-        return "\n".join(["a title", counts, sizes, formats, *(line for part in parts for line in part), ""])
+        S = sp.csc_array(M)
+        starts = cards(S.indptr + 1, "{:2d}", 9)
+        indices = cards(S.indices + 1, "{:1d}", 9)
+        values = cards(S.data, "{:23.16E}", 3)
+        body = starts + indices + values
+        header = [
+            "a title",
+            integers(len(body), len(starts), len(indices), len(values), 0),
+            kind.ljust(14) + integers(S.shape[0], S.shape[1], S.nnz, 0),
+            "(9I2)".ljust(16) + "(9I1)".ljust(16) + "(1P,3D23.16)",
+        ]
+        return "\n".join(header + body) + "\n"
 
     return {"m.A.rsa": text(np.tril(A), "RSA"), "m.B.rra": text(B, "RRA"), "m.C.hb": text(C, "rra")}
 
 
 def market(A, B, C):
     S = sp.coo_array(np.tril(A))
-    triples = "".join(f"{i + 1} {j + 1} {v:.17g}\n" for i, j, v in zip(S.row, S.col, S.data, strict=True))
-    files = {"m.A": f"%%matrixmarket MATRIX coordinate real Symmetric\n{len(A)} {len(A)} {S.nnz}\n{triples}"}
+    files = {"m.A": f"%%matrixmarket MATRIX coordinate real Symmetric\n{len(A)} {len(A)} {S.nnz}\n{triples(S)}"}
     for name, M in (("B", B), ("C", C)):
-        files[f"m.{name}"] = f"%%MatrixMarket matrix array real general\n{len(M)} {M.shape[1]}\n" + rows(
-            M.T.reshape(-1, 1)
-        )
+        header = f"%%MatrixMarket matrix array real general\n{len(M)} {M.shape[1]}\n"
+        files[f"m.{name}"] = header + rows(M.T.reshape(-1, 1))
     return files
 
 
@@ -71,10 +87,19 @@ WRITERS = [octave, openfast, harwell_boeing, market]
 
 
 def random_model(rng):
-    n, m, p = rng.integers(2, 8), *rng.integers(1, 4, 2)
-    A, B, C = (rng.standard_normal(s) * 10.0 ** rng.integers(-30, 30, s) for s in ((n, n), (n, m), (p, n)))
-    A = np.tril(A * (rng.random((n, n)) < 0.6) - np.eye(n))
-    return A + np.tril(A, -1).T, B, C
+    """A is symmetric and sparse, and the entries span many orders of magnitude."""
+
+    def matrix(shape):
+        return rng.standard_normal(shape) * 10.0 ** rng.integers(-30, 30, shape)
+
+    n = rng.integers(2, 8)
+    m, p = rng.integers(1, 4, 2)
+    full = matrix((n, n))
+    B = matrix((n, m))
+    C = matrix((p, n))
+    is_kept = rng.random((n, n)) < 0.6
+    lower = np.tril(np.where(is_kept, full, 0.0) - np.eye(n))
+    return lower + np.tril(lower, -1).T, B, C
 
 
 def saved(folder, files, encode=str.encode):
@@ -96,13 +121,15 @@ def test_what_is_written_comes_back(tmp_path, write, seed):
 
 @pytest.mark.parametrize("write", WRITERS)
 def test_broken_files_give_only_our_errors(tmp_path, write):
-    rng, refused = np.random.default_rng(1), 0
+    rng = np.random.default_rng(1)
+    refused = 0
     for _ in range(60 * SEEDS):
         files = write(*random_model(rng))
         name = rng.choice(list(files))
         start = rng.integers(len(files[name]))
         junk = rng.choice(["", "9" * 14, "-", ".", "\n", "\0", "é", "# name: A\n# type: ", " 0 ", "1e999", "%"])
-        files[name] = files[name][:start] + junk + files[name][start + rng.choice([0, 1, 30, 10**6]) :]
+        end = start + rng.choice([0, 1, 30, 10**6])
+        files[name] = files[name][:start] + junk + files[name][end:]
         try:
             load_system(saved(tmp_path, files))
         except MorgpuError:
@@ -144,39 +171,64 @@ def test_market_entries(tmp_path, entry, value):
 def test_a_file_that_octave_wrote():
     """Its struct also holds a cell, a string, a function, a range, a complex number and a nested struct."""
     system = load_system(ROOT / "tests/fixtures/octave-text.mat")
-    assert dense(system.A).tolist() == [[-1, 2], [0, -3]] and dense(system.E).tolist() == [[2, 0], [0, 2]]
-    assert (system.B.tolist(), system.C.tolist(), system.D) == ([[1, 2], [3, 4]], [[0.5, 1]], None)
+    assert dense(system.A).tolist() == [[-1, 2], [0, -3]]
+    assert dense(system.E).tolist() == [[2, 0], [0, 2]]
+    assert system.B.tolist() == [[1, 2], [3, 4]]
+    assert system.C.tolist() == [[0.5, 1]]
+    assert system.D is None
 
 
-LABELS = ["cold start", "=1+1", "007", "Größe, groß"]
+# The later rows decide what a column is, so a label that is a number comes first.
+LABELS = ["007", "1 May", "=1+1", "Größe, groß"]
+# What a spreadsheet would take for a number, a date or a formula is written behind an apostrophe.
+REPORTED = ["'007", "'1 May", "'=1+1", "Größe, groß"]
+STATES = X.T.tolist()
 
 
-@pytest.mark.parametrize("layout", ["first", "last", "both", "header", "xlsx"])
-def test_labels_come_back_as_text(tmp_path, monkeypatch, layout):
+@pytest.fixture
+def reported_labels(tmp_path, monkeypatch):
+    """The labels that `certify` writes for a file that holds the states X."""
     monkeypatch.chdir(tmp_path)
-    labels = [label.replace("007", "1-2") if layout == "header" else label for label in LABELS]
-    labels[1] = "warm" if layout == "xlsx" else labels[1]
-    table = [
-        [label] * (layout != "last") + list(x) + [label] * (layout == "last")
-        for label, x in zip(labels, X.T.tolist(), strict=True)
-    ]
-    table = [[*row[:3], "ok", *row[3:]] for row in table] if layout == "both" else table
-    table = [labels, *X.tolist()] if layout == "header" else table
-    if layout in ("first", "last", "both", "xlsx"):  # the later rows decide what a column is
-        table, labels = table[::-1], labels[::-1]
-        table[1][-1 if layout == "last" else 0] = labels[1] = "1 May"
-    with open("s.csv", "w", newline="", encoding="utf-8") as stream:
+
+    def reported_labels(name):
+        np.testing.assert_allclose(load_states(name, 6), X, rtol=1e-15)
+        scipy.io.savemat("m.mat", {"A": A, "B": B, "C": C})
+        assert main(["certify", "m.mat", "--order", "2", "--samples", name, "--out", "r.csv"]) == 0
+        with open("r.csv", encoding="utf-8") as stream:
+            return [row["label"] for row in csv.DictReader(stream)]
+
+    return reported_labels
+
+
+def write_csv(name, table):
+    with open(name, "w", newline="", encoding="utf-8") as stream:
         csv.writer(stream).writerows(table)
-    if layout == "xlsx":
-        book = need("openpyxl").Workbook()
-        for row in table:
-            book.active.append(row)
-        book.create_sheet("notes").append(["made for a test"])
-        book.save("s.xlsx")
-    name = "s.xlsx" if layout == "xlsx" else "s.csv"
-    np.testing.assert_allclose(load_states(name, 6), X if layout == "header" else X[:, ::-1], rtol=1e-15)
-    scipy.io.savemat("m.mat", {"A": A, "B": B, "C": C})
-    assert main(["certify", "m.mat", "--order", "2", "--samples", name, "--out", "r.csv"]) == 0
-    with open("r.csv", encoding="utf-8") as stream:
-        found = [row["label"] for row in csv.DictReader(stream)]
-    assert found == ["'" * (label[0] in "=01") + label + " ok" * (layout == "both") for label in labels]
+
+
+def test_labels_in_the_first_column(reported_labels):
+    write_csv("s.csv", [[label, *x] for label, x in zip(LABELS, STATES, strict=True)])
+    assert reported_labels("s.csv") == REPORTED
+
+
+def test_labels_in_the_last_column(reported_labels):
+    write_csv("s.csv", [[*x, label] for label, x in zip(LABELS, STATES, strict=True)])
+    assert reported_labels("s.csv") == REPORTED
+
+
+def test_labels_in_two_columns_are_joined(reported_labels):
+    write_csv("s.csv", [[label, *x[:2], "ok", *x[2:]] for label, x in zip(LABELS, STATES, strict=True)])
+    assert reported_labels("s.csv") == ["007 ok", "'1 May ok", "'=1+1 ok", "Größe, groß ok"]
+
+
+def test_labels_in_the_header(reported_labels):
+    write_csv("s.csv", [["cold start", "=1+1", "1-2", "Größe, groß"], *X.tolist()])
+    assert reported_labels("s.csv") == ["cold start", "'=1+1", "'1-2", "Größe, groß"]
+
+
+def test_labels_in_a_workbook(reported_labels):
+    book = need("openpyxl").Workbook()
+    for label, x in zip(["Größe, groß", "1 May", "warm", "cold start"], STATES, strict=True):
+        book.active.append([label, *x])
+    book.create_sheet("notes").append(["made for a test"])
+    book.save("s.xlsx")
+    assert reported_labels("s.xlsx") == ["Größe, groß", "'1 May", "warm", "cold start"]

@@ -1,3 +1,5 @@
+"""Tables in text: many ways to write the same numbers, and errors that name the line."""
+
 import numpy as np
 import pytest
 
@@ -103,5 +105,9 @@ def test_errors_name_the_line(tmp_path, content, message):
 def test_ambiguity_is_an_error_that_an_option_settles(tmp_path, content, order, option, readings):
     with pytest.raises(InputError, match=rf"line \d.*--{option}"):
         load(tmp_path, content, order)
-    first, second = (load(tmp_path, content, order, **{option: value}) for value in readings)
-    assert [first.shape, second.shape] == list(readings.values()) and not np.array_equal(first, second)
+    results = []
+    for value, shape in readings.items():
+        states = load(tmp_path, content, order, **{option: value})
+        assert states.shape == shape
+        results.append(states)
+    assert not np.array_equal(results[0], results[1])
