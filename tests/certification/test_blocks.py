@@ -24,7 +24,7 @@ def always_worthwhile(monkeypatch):
 @pytest.fixture(scope="module", params=["trained", "weighted"])
 def certifier(request, small_example, small_certifier):
     if request.param == "trained":
-        return small_certifier
+        return small_certifier.to("numpy")  # a copy: other tests may have found that blocks do not pay
     fom, mass = small_example.system, sp.diags_array(np.geomspace(1, 1e4, small_example.system.order))
     fom = morgpu.LTISystem(mass @ fom.A, mass @ np.ones(fom.order), fom.C, E=mass)
     return morgpu.Certifier(fom, morgpu.reduce(fom, "bt", order=10))
@@ -53,7 +53,7 @@ def test_many_samples_get_the_same_intervals_and_verdicts(certifier, small_examp
     plain, X = certifier.evaluate(host), backend.asarray(host)
     monkeypatch.setattr("morgpu.certification.online.engine._WORTH_BLOCKS", 100)
     found = certifier.evaluate(X)
-    assert any(judge_of(certifier).engine._stages.values())
+    assert any(judge_of(certifier).engine._with_blocks.values())
     np.testing.assert_allclose(to_host(found.delta), plain.delta, rtol=1e-5)
     assert np.all(to_host(found.upper - found.lower) <= 1.1e-5 * plain.delta + 4 * (plain.upper - plain.lower))
     for options in ({"tol": float(np.sort(to_host(found.upper))[250])}, {"rtol": 1e-5}):

@@ -61,7 +61,8 @@ class Certificate:
         """A DataFrame with one row for each sample."""
         pandas = require("pandas", "pandas", "to_pandas")
         done = self.compute()
-        columns = {name: np.atleast_1d(to_host(v)) for name in self._columns if (v := getattr(done, name)) is not None}
+        arrays = {name: getattr(done, name) for name in self._columns}
+        columns = {name: np.atleast_1d(to_host(values)) for name, values in arrays.items() if values is not None}
         return pandas.DataFrame(columns).rename_axis("sample")
 
     def plot(self, ax: Any = None) -> Any:
@@ -70,14 +71,21 @@ class Certificate:
 
     def __repr__(self) -> str:
         count = math.prod(self.delta.shape)
-        parts = [f"{count:,} sample{'s' * (count != 1)}"]
+        parts = ["1 sample" if count == 1 else f"{count:,} samples"]
         if is_dask(self.delta):
             parts.append("lazy")
         elif count:
             delta = to_host(self.delta)
-            extent = f"{delta.min():.3g} to {delta.max():.3g}, median {np.median(delta):.3g}"
-            parts.append(f"delta {extent if count > 1 else format(delta.max(), '.6g')}")
+            if count == 1:
+                parts.append(f"delta {delta.max():.6g}")
+            else:
+                parts.append(f"delta {delta.min():.3g} to {delta.max():.3g}, median {np.median(delta):.3g}")
             if self.accepted is not None:
                 parts.append(f"{int(to_host(self.accepted).sum()):,} accepted")
-        proof = "proved" if self.total_is_bound else "alpha estimated" if self.is_bound else "remainder estimated"
-        return f"Certificate({'; '.join([*parts, proof])})"
+        if self.total_is_bound:
+            parts.append("proved")
+        elif self.is_bound:
+            parts.append("alpha estimated")
+        else:
+            parts.append("remainder estimated")
+        return f"Certificate({'; '.join(parts)})"

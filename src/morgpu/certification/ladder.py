@@ -18,10 +18,10 @@ from ..proof.time.trace import Trace
 _KEPT = 32  # rungs, and panels, of other lengths than those of the levels
 _LONGEST_DISCRETE_PANEL = 6  # its level; such a panel lists the outputs of all its steps
 _BYTES_PER_ENTRY = 1600  # of a square matrix of the trace's order: about 60 levels, and the series below them
-_WORTH_THREADS = 300  # states of the trace
+_WORTH_THREADS = 300  # states of the trace, from which its products gain from threads
 # Joining rungs costs as much as crossing them with as many columns as there are states, and a QR decomposition.
-_WORTH_JOINING = 2
-_WORTH_JOINING_TWO = 20
+_WORTH_JOINING = 2  # times that many crossings pay for joining three rungs or more
+_WORTH_JOINING_TWO = 20  # and these for joining even two
 
 
 class _Built(NamedTuple):
@@ -64,12 +64,14 @@ class Ladder:
         return 1 - math.floor(1 / ratio).bit_length()
 
     def _up_to(self, level: int) -> _Built:
+        """What is built, once it has this level."""
         with self._lock:
             while len(self._built.rungs) <= level:
                 self._built = self._extended(self._built)
             return self._built
 
     def _extended(self, built: _Built) -> _Built:
+        """`built` with one more level."""
         top = built.top
         if self.trace.dt is not None and len(built.panels) > _LONGEST_DISCRETE_PANEL:
             top = Level(top.length, top.flow, top.span, None)
@@ -78,16 +80,18 @@ class Ladder:
         return _Built(top, (*built.rungs, top.rung()), (*built.panels, top.panel))
 
     def rung(self, level: int) -> Rung:
+        """The rung of this level, which may be negative in continuous time."""
         return self._up_to(level).rungs[level] if level >= 0 else self._short_rung(self.length(level))
 
     def panel(self, level: int) -> Panel | None:
-        """None for more steps than a discrete panel lists."""
+        """The panel of this level; None for more steps than a discrete panel lists."""
         below = self.ground.below
         if level < 0 and below is not None:
             return self._short_panels.get(level, lambda: below.panel(self.length(level)))
         return self._up_to(level).panels[level]
 
     def _short_rung(self, length: Fraction) -> Rung:
+        """A rung that is shorter than `first`. Only continuous time has them."""
         below = self.ground.below
         assert below is not None
         return self._short_rungs.get(length, lambda: below.rung(length, with_energy=not self._for_peaks))
@@ -95,10 +99,11 @@ class Ladder:
     def rungs(self, length: Fraction) -> list[Rung]:
         """Rungs that add up to `length`: one for each binary digit, and a short one for the rest."""
         count, rest = divmod(length, self.first)
-        found = [self.rung(level) for level in range(count.bit_length()) if count >> level & 1]
+        found = [self.rung(level) for level in range(count.bit_length()) if (count >> level) & 1]
         return [*found, self._short_rung(rest)] if rest else found
 
     def as_one(self, length: Fraction) -> Rung:
+        """The rungs for `length`, joined into one."""
         return self._joined.get(length, lambda: joined(self.trace, self.rungs(length)))
 
 
@@ -116,6 +121,7 @@ class Route:
         self._multiples = _most_common(multiples, _WORTH_JOINING * crossings)
 
     def rungs(self, length: Fraction) -> list[Rung]:
+        """Rungs that add up to `length`, joined where that pays."""
         ladder = self._ladder
         if length in self._exact:
             return [ladder.as_one(length)]

@@ -1,5 +1,6 @@
 """What a user must not overlook: a missing proof, and an interval too wide to use."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,10 +13,12 @@ NO_FORCED_PROOF = (
     "comes from a file of format version 1, for which a new certifier can be built from the full model and `.rom`"
 )
 _HARMLESS = 1e-6  # of the output's norm: an error below it is as good as none, whatever its digits
-_LOOKED_AT = 8
+_WIDE = 2  # times delta: with a larger upper bound, not one digit of delta is sure
+_LOOKED_AT = 8  # of the widest samples, and as many spread over all wide ones: each costs the norm of its output
 
 
 def report_unproved(reason: str, require_proof: bool) -> None:
+    """Warn that a result is not proved, or raise if a proof is required."""
     if require_proof:
         raise ProofError(f"a proof is required, but {reason}")
     warn(reason, CertificateWarning)
@@ -24,12 +27,14 @@ def report_unproved(reason: str, require_proof: bool) -> None:
 def report_width(delta: Array, upper: Array, output_norm: Callable[[int], float], cause: str) -> None:
     """Warn if `upper` is above twice `delta`, and above a millionth of the output's norm, for one of the samples."""
     with np.errstate(all="ignore"):
-        if not bool(backend_of(upper).xp.any(upper > 2 * delta)):
+        if not bool(backend_of(upper).xp.any(upper > _WIDE * delta)):
             return
-        delta, upper = to_host(delta), to_host(upper)
-        wide = np.flatnonzero(upper > 2 * delta)
+        delta = to_host(delta)
+        upper = to_host(upper)
+        wide = np.flatnonzero(upper > _WIDE * delta)
     largest = wide[np.argsort(-upper[wide])[:_LOOKED_AT]]
-    for j in np.union1d(largest, wide[:: -(-len(wide) // _LOOKED_AT)]).tolist():
+    spread = wide[:: math.ceil(len(wide) / _LOOKED_AT)]
+    for j in np.union1d(largest, spread).tolist():
         if upper[j] > _HARMLESS * output_norm(j):
             because = cause or "rounding in the solvers is as large as the error"
             warn(

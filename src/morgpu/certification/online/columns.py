@@ -35,11 +35,12 @@ class Columns(NamedTuple):
 
 
 def _exponents(sizes: np.ndarray) -> np.ndarray:
+    """The binary exponent of each size, and a very low one for zero."""
     return np.where(sizes != 0, np.frexp(sizes)[1], _NO_EXPONENT)
 
 
 def scaled(trace: Trace, reading: Reading, u: Piecewise | None, line: Timeline, *, is_endless: bool) -> Scaled:
-    """Scaling is by exponents, since the product of an input and its unit may lie outside the range."""
+    """Samples and inputs of about unit size. Only exponents are added: an input times its unit may be out of range."""
     values = np.zeros((0, trace.inputs, 1)) if u is None else np.atleast_3d(u.values)[: line.knots_used()]
     units = trace.input_exponents[:, None]
     largest_values = np.abs(values).max(axis=0, initial=0.0)
@@ -54,7 +55,8 @@ def scaled(trace: Trace, reading: Reading, u: Piecewise | None, line: Timeline, 
     else:
         values = np.ldexp(values, units - exponents)
         factors = np.ones(len(exponents))
-    inputs = _with_one_last_rest(Pieces(line.lengths, *line.values_and_rises(values), factors), is_endless)
+    first_values, rises = line.values_and_rises(values)
+    inputs = _with_one_last_rest(Pieces(line.lengths, first_values, rises, factors), is_endless)
     is_zero = (state_sizes == 0) & ~largest_values.any(axis=0)
     return Scaled(exponents, is_zero, np.ldexp(reading.Y, -exponents), inputs)
 
@@ -65,7 +67,8 @@ def _with_one_last_rest(inputs: Pieces, is_endless: bool) -> Pieces:
     rest: Length = math.inf if is_endless else sum(inputs.lengths[count:], Fraction(0))
     rests = [rest] if is_endless or count < len(inputs.lengths) else []  # even an instant: the input may jump there
     padding = ((0, len(rests)), (0, 0), (0, 0))
-    values, rises = (np.pad(M[:count], padding) for M in (inputs.values, inputs.rises))
+    values = np.pad(inputs.values[:count], padding)
+    rises = np.pad(inputs.rises[:count], padding)
     return Pieces([*inputs.lengths[:count], *rests], values, rises, inputs.factors)
 
 

@@ -16,16 +16,22 @@ from ...backend.linalg import clip
 from ...backend.selection import PAYS_SAMPLES, select
 from ...errors import InputError
 from ...integration.piecewise import Piecewise, for_samples
-from ...proof.enclosures.enclosure import Blocks, Enclosure, Stage
+from ...proof.enclosures.enclosure import Enclosure, Stage
 from ...proof.enclosures.interval import PRECISION
 from ...proving.blocks import blocked_stage
-from .chunk import Chunk, evaluate_chunk
+from .chunk import Chunk, evaluate_chunk, for_columns
 from .products import enclose_one
 from .screening import PILOT, ROUGH, screen_chunk, screening_stages
+from .stages import Copies, Stages
 
 _WORTH_BLOCKS = 3000  # samples, whose saving pays for the set-up
-_LONG = 2000  # states
-_WORTH_LOADING = 1e8  # entries of the samples, for the compiled loops
+_LONG = 2000  # states, from which the rows have stretches that are worth compressing
+_WORTH_LOADING = 1e8  # entries of the samples, whose saving pays for loading the compiled loops
+_WORTH_A_PILOT = 4 * PILOT  # samples; with fewer, planning the stages costs more than they save
+_WORTH_SCREENING = 20_000  # entries of the first stage's rows, likewise
+_GATHER_COST_BY_COLUMN = 20  # of reading a sample again, in rows of the product, if its entries are contiguous
+_GATHER_COST_BY_ROW = 100  # and if they are scattered
+_MERGED_CHUNKS = 10  # later stages see few samples, so this many chunks go together to keep their products wide
 
 
 @dataclass(frozen=True)
@@ -44,18 +50,36 @@ class Request:
 
     @property
     def fields(self) -> tuple[str, ...]:
-        extra = ("accepted", "tol") if self.rtol is not None else () if self.tol is None else ("accepted",)
-        return ("delta", "lower", "upper", "total", *extra, *(("output", "time") if self.is_peak else ()))
+        """The names of the arrays that answer this request."""
+        names = ["delta", "lower", "upper", "total"]
+        if self.rtol is not None:
+            names += ["accepted", "tol"]
+        elif self.tol is not None:
+            names += ["accepted"]
+        if self.is_peak:
+            names += ["output", "time"]
+        return tuple(names)
 
     @property
     def is_plain(self) -> bool:
         """Whether the same numbers apply to every sample."""
         return self.rtol is None and isinstance(self.forced, float) and not isinstance(self.tol, np.ndarray)
 
+    @property
+    def absolute_limit(self) -> Any:
+        """The most that `total` may be, before the relative tolerance is added."""
+        if self.tol is not None:
+            return self.tol
+        return math.inf if self.rtol is None else 0.0
+
     def part(self, columns: slice) -> "Request":
-        forced, tol = (v if v is None or isinstance(v, float) else v[columns] for v in (self.forced, self.tol))
+        """The request for these of its samples."""
         return replace(
-            self, forced=forced, tol=tol, u=self.u and for_samples(self.u, columns), first=self.first + columns.start
+            self,
+            forced=for_columns(self.forced, columns),
+            tol=for_columns(self.tol, columns),
+            u=None if self.u is None else for_samples(self.u, columns),
+            first=self.first + columns.start,
         )
 
 
@@ -70,75 +94,49 @@ class Engine:
     output: Enclosure | None = None
     ceiling: Enclosure | None = None
     is_automatic: bool = False  # whether each call chooses its device, by its size
-    _copies: Memo[tuple[Backend, Enclosure], Enclosure] = field(default_factory=Memo, repr=False)
-    _stages: Memo[tuple[Backend, Enclosure, float], Stage | None] = field(default_factory=Memo, repr=False)
-    _compiled: Memo[tuple[Backend, Enclosure, float], Stage | None] = field(default_factory=Memo, repr=False)
-
-    def _on(self, backend: Backend, original: Enclosure | None) -> Enclosure:
-        assert original is not None
-        if backend == backend_of(original.rows):
-            return original
-        return self._copies.get((backend, original), lambda: original.to(backend))
-
-    def _blocked(self, backend: Backend, enclosure: Enclosure, request: Request, precision: float) -> Stage | None:
-        """Its stage with blocks. Only the size of the call decides, so results never depend on earlier calls."""
-        if request.samples < _WORTH_BLOCKS or enclosure.width < _LONG or not enclosure.allowance:
-            return None
-
-        def make() -> Stage | None:
-            stage = blocked_stage(enclosure, precision)
-            return stage and stage.to(backend, self._on(backend, enclosure))
-
-        key = (backend, enclosure, precision)
-        plain = self._stages.get(key, make)
-        if backend.is_numpy and request.samples * enclosure.width >= _WORTH_LOADING:
-            return self._compiled.get(key, lambda: _with_loops(plain))
-        return plain
-
-    def first_stage(self, backend: Backend, request: Request) -> tuple[Enclosure, Stage]:
-        """The error's enclosure on this back end, and the stage that a call of this size starts with."""
-        error = self._on(backend, self.error)
-        return error, self._blocked(backend, self.error, request, PRECISION) or error.stage(error.first_depth)
+    copies: Copies = field(default_factory=Copies, repr=False)
+    _with_blocks: Memo[tuple[Backend, Enclosure, float], Stage | None] = field(default_factory=Memo, repr=False)
+    _with_loops: Memo[tuple[Backend, Enclosure, float], Stage | None] = field(default_factory=Memo, repr=False)
 
     @property
     def nbytes(self) -> int:
+        """The size of the rows of all enclosures."""
         return sum(e.rows.nbytes for e in (self.error, self.output, self.ceiling) if e is not None)
 
     def places(self, X: Any) -> tuple[Backend, Backend]:
         """Where to compute, and where the results go. Samples on the host go to our device."""
-        home, ours = backend_of(X), backend_of(self.error.rows)
-        if self.is_automatic and home.is_numpy:
+        home = backend_of(X)
+        if not home.is_numpy:
+            return home, home
+        if self.is_automatic:
             ours = select("auto", pays=math.prod(X.shape) >= PAYS_SAMPLES)
-        return ours if home.is_numpy and ours.name in ("cupy", "torch") else home, home
+        else:
+            ours = backend_of(self.error.rows)
+        if ours.name in ("cupy", "torch"):
+            return ours, home
+        return home, home
 
-    def _chunk(self, X: Array, request: Request, pieces: list[slice] | None = None) -> Chunk:
-        backend = backend_of(X)
-        limit = request.tol if request.tol is not None else 0.0 if request.rtol is not None else math.inf
-        forced, limit = (v if isinstance(v, float) else backend.asarray(v) for v in (request.forced, limit))
-        if request.rtol is not None:
-            parts = (Chunk(X[:, piece], request.first + piece.start) for piece in pieces or [slice(0, X.shape[1])])
-            assert self.output is not None
-            output, blocked = self._on(backend, self.output), self._blocked(backend, self.output, request, PRECISION)
-            sizes = backend.xp.concat([evaluate_chunk(output, part, blocked).lower for part in parts])
-            limit = with_relative(limit, request.rtol, sizes)
-        return Chunk(X, request.first, forced, limit)
+    def first_stage(self, backend: Backend, request: Request) -> tuple[Stages, Stage]:
+        """The error's stages on this back end, and the stage that a call of this size starts with."""
+        stages = self.copies.on(backend, self.error)
+        return stages, self._blocked(backend, self.error, request, PRECISION) or stages.first
 
     def evaluate(self, X: Any, request: Request) -> dict[str, Array]:
+        """The arrays that `request.fields` names, with an entry for each column of X."""
         found = self._evaluate(self.error, X, request)
-        if self.ceiling is not None:
-            xp, whole = (
-                backend_of(found["upper"]).xp,
-                self._evaluate(self.ceiling, X, replace(request, tol=None, rtol=None)),
-            )
-            found |= {name: xp.minimum(found[name], whole["upper"]) for name in ("delta", "upper")}
-            found["total"] = xp.minimum(found["total"], whole["total"])
-            if "accepted" in found:
-                limit = found.get("tol", request.tol)
-                limit = limit if isinstance(limit, float) else backend_of(found["total"]).asarray(limit)
-                found["accepted"] = found["total"] <= limit
+        if self.ceiling is None:
+            return found
+        all_time = self._evaluate(self.ceiling, X, replace(request, tol=None, rtol=None))
+        backend = backend_of(found["upper"])
+        found["delta"] = backend.xp.minimum(found["delta"], all_time["upper"])
+        found["upper"] = backend.xp.minimum(found["upper"], all_time["upper"])
+        found["total"] = backend.xp.minimum(found["total"], all_time["total"])
+        if "accepted" in found:
+            found["accepted"] = found["total"] <= _moved(found.get("tol", request.tol), backend)
         return found
 
     def screen(self, X: Any, request: Request) -> Array:
+        """`evaluate(X, request)["accepted"]`, from fewer rows where that pays."""
         accepted = self._screen(self.error, X, request)
         if self.ceiling is None or bool(backend_of(accepted).xp.all(accepted)):
             return accepted
@@ -149,64 +147,120 @@ class Engine:
     def output_norms(self, X: Any) -> Array:
         """Upper bounds on the L2 norms of the samples' own free responses."""
         assert self.output is not None
-        return self._evaluate(self.output, X, Request(0.0, None, None))["upper"]
-
-    def _evaluate(self, enclosure: Enclosure, X: Any, request: Request) -> dict[str, Array]:
-        backend, home = self.places(X)
-        error, count = self._on(backend, enclosure), X.shape[1]
-        if count == 1 and backend.is_numpy and isinstance(X, np.ndarray) and request.is_plain:
-            limit = math.inf if request.tol is None else request.tol
-            bounds = enclose_one(error.stage(error.first_depth), X[:, 0], request.forced, limit)
-            if not (bounds.unsafe or bounds.coarse or error.energy):
-                return {name: np.array([getattr(bounds, name)]) for name in request.fields}
-        blocked = self._blocked(backend, enclosure, request, PRECISION)
-        results = {name: _empty(backend, count, name == "accepted") for name in request.fields}
-
-        def work(part: Array, columns: slice) -> None:
-            chunk = self._chunk(part, request.part(columns))
-            bounds = evaluate_chunk(error, chunk, blocked)
-            for name, target in results.items():
-                target[columns] = chunk.limit if name == "tol" else getattr(bounds, name)
-
-        for_each_chunk(X, work, backend, error.rows.shape[0], "certifying")
-        return results if home == backend else {name: home.asarray(v) for name, v in results.items()}
-
-    def _screen(self, enclosure: Enclosure, X: Any, request: Request) -> Array:
-        backend, home = self.places(X)
-        error, count = self._on(backend, enclosure), X.shape[1]
-        stages = []
-        if count >= 4 * PILOT and error.width * error.first_depth >= 20_000:
-            columns = slice(count // 2, count // 2 + PILOT)
-            pilot = self._chunk(backend.asarray(X[:, columns]), request.part(columns))
-            rough = self._blocked(backend, enclosure, request, ROUGH)
-            stages = screening_stages(error, pilot, rough, gather_cost=20 if is_by_column(X) else 100)
-        if not stages:
-            return self._evaluate(enclosure, X, request)["accepted"]
-        accepted, rows = _empty(backend, count, True), error.rows.shape[0]
-        # Later stages see few samples, so several chunks of `evaluate` go together to keep their products wide.
-        width = host_width(X, rows) if backend.is_numpy else count
-        blocked = self._blocked(backend, enclosure, request, PRECISION)
-
-        def work(part: Array, columns: slice) -> None:
-            pieces = [slice(i, min(i + width, part.shape[1])) for i in range(0, part.shape[1], width)]
-            accepted[columns] = screen_chunk(
-                error, self._chunk(part, request.part(columns), pieces), stages, pieces, blocked
-            )
-
-        for_each_chunk(X, work, backend, rows, "screening", merged=10)
-        return home.asarray(accepted)
+        return self._evaluate(self.output, X, Request(forced=0.0, tol=None, rtol=None))["upper"]
 
     def to(self, backend: Backend | None) -> "Engine":
-        """With None, each call chooses."""
+        """An engine that computes on `backend`. With None, each call chooses."""
         if backend is None:
             return replace(self, is_automatic=True)
-        output, ceiling = (e and self._on(backend, e) for e in (self.output, self.ceiling))
-        return Engine(self._on(backend, self.error), output, ceiling)
+        return Engine(
+            error=self.copies.on(backend, self.error).enclosure,
+            output=None if self.output is None else self.copies.on(backend, self.output).enclosure,
+            ceiling=None if self.ceiling is None else self.copies.on(backend, self.ceiling).enclosure,
+        )
 
     def portable(self, with_output: bool) -> "Engine":
         """A copy on the host with nothing cached, for other processes."""
-        output, ceiling = (e and e.to(HOST) for e in (self.output if with_output else None, self.ceiling))
-        return Engine(self.error.to(HOST), output, ceiling)
+        output = self.output if with_output else None
+        return Engine(
+            error=self.error.to(HOST),
+            output=None if output is None else output.to(HOST),
+            ceiling=None if self.ceiling is None else self.ceiling.to(HOST),
+        )
+
+    def _blocked(self, backend: Backend, enclosure: Enclosure, request: Request, precision: float) -> Stage | None:
+        """Its stage with blocks, or None. Only the size of the call decides, so no result depends on earlier calls."""
+        if request.samples < _WORTH_BLOCKS or enclosure.width < _LONG or not enclosure.allowance:
+            return None
+
+        def make() -> Stage | None:
+            on_host = blocked_stage(enclosure, precision)
+            if on_host is None:
+                return None
+            return on_host.to(backend, self.copies.on(backend, enclosure).enclosure)
+
+        key = (backend, enclosure, precision)
+        stage = self._with_blocks.get(key, make)
+        if backend.is_numpy and request.samples * enclosure.width >= _WORTH_LOADING:
+            return self._with_loops.get(key, lambda: _with_compiled_loops(stage))
+        return stage
+
+    def _chunk(self, X: Array, request: Request, pieces: list[slice] | None = None) -> Chunk:
+        """These samples with their limits. The outputs' norms are taken for each of `pieces`, or for all at once."""
+        backend = backend_of(X)
+        forced = _moved(request.forced, backend)
+        limit = _moved(request.absolute_limit, backend)
+        if request.rtol is not None:
+            assert self.output is not None
+            stages = self.copies.on(backend, self.output)
+            blocked = self._blocked(backend, self.output, request, PRECISION)
+            sizes = []
+            for piece in pieces or [slice(0, X.shape[1])]:
+                part = Chunk(X[:, piece], request.first + piece.start)
+                sizes.append(evaluate_chunk(stages, part, blocked).lower)
+            limit = with_relative(limit, request.rtol, backend.xp.concat(sizes))
+        return Chunk(X, request.first, forced, limit)
+
+    def _evaluate(self, enclosure: Enclosure, X: Any, request: Request) -> dict[str, Array]:
+        """As `evaluate`, from this one enclosure."""
+        backend, home = self.places(X)
+        stages = self.copies.on(backend, enclosure)
+        count = X.shape[1]
+        is_one_host_state = count == 1 and backend.is_numpy and isinstance(X, np.ndarray)
+        if is_one_host_state and request.is_plain:
+            bounds = enclose_one(stages.first, X[:, 0], request.forced, request.absolute_limit)
+            if not (bounds.unsafe or bounds.coarse or enclosure.energy):
+                return {name: np.array([getattr(bounds, name)]) for name in request.fields}
+        blocked = self._blocked(backend, enclosure, request, PRECISION)
+        results = {name: _empty_result(backend, name, count) for name in request.fields}
+
+        def work(part: Array, columns: slice) -> None:
+            chunk = self._chunk(part, request.part(columns))
+            bounds = evaluate_chunk(stages, chunk, blocked)
+            for name, target in results.items():
+                target[columns] = chunk.limit if name == "tol" else getattr(bounds, name)
+
+        for_each_chunk(X, work, backend, enclosure.rows.shape[0], "certifying")
+        if home == backend:
+            return results
+        return {name: home.asarray(values) for name, values in results.items()}
+
+    def _plan(self, backend: Backend, enclosure: Enclosure, X: Any, request: Request) -> list[Stage]:
+        """The stages to screen X with, judged on a pilot from its middle. There are none if screening does not pay."""
+        count = X.shape[1]
+        if count < _WORTH_A_PILOT or enclosure.width * enclosure.first_depth < _WORTH_SCREENING:
+            return []
+        columns = slice(count // 2, count // 2 + PILOT)
+        pilot = self._chunk(backend.asarray(X[:, columns]), request.part(columns))
+        rough = self._blocked(backend, enclosure, request, ROUGH)
+        gather_cost = _GATHER_COST_BY_COLUMN if is_by_column(X) else _GATHER_COST_BY_ROW
+        return screening_stages(self.copies.on(backend, enclosure), pilot, rough, gather_cost)
+
+    def _screen(self, enclosure: Enclosure, X: Any, request: Request) -> Array:
+        """As `screen`, from this one enclosure."""
+        backend, home = self.places(X)
+        stages = self.copies.on(backend, enclosure)
+        plan = self._plan(backend, enclosure, X, request)
+        if not plan:
+            return self._evaluate(enclosure, X, request)["accepted"]
+        count = X.shape[1]
+        rows = enclosure.rows.shape[0]
+        accepted = _empty_result(backend, "accepted", count)
+        width = host_width(X, rows) if backend.is_numpy else count  # of the chunks of `evaluate`
+        blocked = self._blocked(backend, enclosure, request, PRECISION)
+
+        def work(part: Array, columns: slice) -> None:
+            pieces = slices(part.shape[1], width)
+            chunk = self._chunk(part, request.part(columns), pieces)
+            accepted[columns] = screen_chunk(stages, chunk, plan, pieces, blocked)
+
+        for_each_chunk(X, work, backend, rows, "screening", merged=_MERGED_CHUNKS)
+        return home.asarray(accepted)
+
+
+def slices(count: int, width: int) -> list[slice]:
+    """range(count) in runs of this width. The last may be shorter."""
+    return [slice(start, min(start + width, count)) for start in range(0, count, width)]
 
 
 def with_relative(tol: Any, rtol: float, sizes: Array) -> Array:
@@ -215,26 +269,46 @@ def with_relative(tol: Any, rtol: float, sizes: Array) -> Array:
         return clip(tol + rtol * sizes, 0.0, sys.float_info.max)
 
 
-def _with_loops(stage: Stage | None) -> Stage | None:
-    if stage is None or stage.blocks is None or (loops := compiled("stretches")) is None:
+def _moved(values: Any, backend: Backend) -> Any:
+    """A number as it is, and an array on `backend`."""
+    return values if isinstance(values, float) else backend.asarray(values)
+
+
+def _with_compiled_loops(stage: Stage | None) -> Stage | None:
+    """The stage with compiled loops for its blocks, or as it is where they cannot be had."""
+    if stage is None or stage.blocks is None:
         return stage
-    left, right, length, _ = stage.blocks
-    return replace(stage, blocks=Blocks(left, right, length, loops.Stretches(left, right, length, stage.weights)))
+    loops = compiled("stretches")
+    if loops is None:
+        return stage
+    blocks = stage.blocks
+    stretches = loops.Stretches(blocks.left, blocks.right, blocks.length, stage.weights)
+    return replace(stage, blocks=blocks._replace(compiled=stretches))
 
 
-def _empty(backend: Backend, count: int, boolean: bool) -> Array:
-    return backend.xp.empty(count, dtype=backend.xp.bool if boolean else backend.xp.float64, device=backend.device)
+def _empty_result(backend: Backend, name: str, count: int) -> Array:
+    """An array for the result of this name."""
+    dtype = backend.xp.bool if name == "accepted" else backend.xp.float64
+    return backend.xp.empty(count, dtype=dtype, device=backend.device)
+
+
+def _is_on_disk(X: Any) -> bool:
+    """Whether X is read in slices, as arrays of HDF5, Zarr and Dask are."""
+    if is_array(X) or checks.is_sparse(X):
+        return False
+    return all(hasattr(X, name) for name in ("shape", "dtype", "chunks"))
 
 
 def as_samples(X: Any, order: int) -> tuple[Any, bool]:
     """X with one state a column, not copied, and whether it was a single state."""
-    on_disk = not is_array(X) and not checks.is_sparse(X) and all(hasattr(X, a) for a in ("shape", "dtype", "chunks"))
-    if on_disk:  # HDF5, Zarr, Dask: read in slices
+    if _is_on_disk(X):
         checks.check_real("initial states", np.dtype(X.dtype))
     else:
         X = checks.real_array("initial states", X)
     checks.check_columns("initial states", tuple(X.shape), order)
-    return (X[:][:, None], True) if len(X.shape) == 1 else (X, False)
+    if len(X.shape) == 1:
+        return X[:][:, None], True
+    return X, False
 
 
 def per_sample(name: str, value: Any, count: int) -> Any:

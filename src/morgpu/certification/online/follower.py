@@ -24,10 +24,11 @@ from .columns import Columns, columns, scaled
 from .engine import Engine, Request
 from .peak_search import PeakSearch
 from .reading import Reading, read
+from .stages import Copies
 
 _WORTH_ALL_ROWS = {"l2": 2e-3, "peak": 1e-2}  # the share of the result above which a wider tail is not accepted
 _PILOT = 16  # samples that show whether most need all rows
-_WORTH_A_PILOT = 32 * _PILOT
+_WORTH_A_PILOT = 32 * _PILOT  # samples, beside which the pilot costs little
 _GATHERED = 1 << 25  # entries of the samples that are copied at once
 _MOST_STEPS = 10**8  # at which a discrete peak is sought: they take about a minute
 _LONGEST = 10**32  # of an input, in shortest rungs: by then their errors have added up to the response itself
@@ -35,10 +36,13 @@ Found = dict[str, np.ndarray]
 
 
 class Follower:
-    def __init__(self, traced: Traced, horizon: float | None, is_peak: bool) -> None:
+    """Follows one trace in time, up to the horizon. It may share the `copies` of its enclosure with other engines."""
+
+    def __init__(self, traced: Traced, horizon: float | None, is_peak: bool, copies: Copies | None = None) -> None:
         self.traced = traced
-        self.engine = Engine(traced.enclosure)
-        self._trace = trace = traced.trace
+        self.engine = Engine(traced.enclosure, copies=copies or Copies())
+        trace = traced.trace
+        self._trace = trace
         self._horizon = horizon
         self._end = None if horizon is None else horizon_length(horizon, trace.dt)
         self._is_peak = is_peak
@@ -50,29 +54,34 @@ class Follower:
 
     def bounds(self, X: Any, request: Request, backend: Backend) -> Found:
         """From the first stage; and from all rows, for the samples whose interval that would narrow."""
-        enclosure, stage = self.engine.first_stage(backend, request)
+        stages, stage = self.engine.first_stage(backend, request)
+        enclosure = stages.enclosure
         has_more = bool(stage.blocks is not None or enclosure.first_depth < enclosure.depth or enclosure.energy)
         worth = _WORTH_ALL_ROWS["peak" if self._is_peak else "l2"]
         line = timeline(request.u, self._trace.dt, self._end)
 
         def first_try(samples: slice) -> tuple[Found, np.ndarray]:
+            """The results from the first stage, and where they are too wide."""
             part = request.part(samples)
-            found = self._follow(read(enclosure, stage, X[:, samples], part.first, backend), part.u, line)
+            found = self._follow(read(stages, stage, X[:, samples], part.first, backend), part.u, line)
             return found, has_more & (found["avoidable"] > worth * found["delta"])
 
-        wants_pilot = self._is_peak and has_more and X.shape[1] > _WORTH_A_PILOT  # a tail counts for more in a peak
-        if wants_pilot and first_try(slice(0, _PILOT))[1].mean() > 0.5:
-            return self._follow(read(enclosure, None, X, request.first, backend), request.u, line)
+        if self._is_peak and has_more and X.shape[1] > _WORTH_A_PILOT:  # a tail counts for more in a peak
+            _, is_pilot_wide = first_try(slice(0, _PILOT))
+            if is_pilot_wide.mean() > 0.5:
+                return self._follow(read(stages, None, X, request.first, backend), request.u, line)
         found, is_wide = first_try(slice(0, X.shape[1]))
         home = backend_of(X)
         for wide in groups(np.flatnonzero(is_wide), _GATHERED // enclosure.width):
-            reading = read(enclosure, None, home.xp.take(X, home.asarray(wide), axis=1), 0, backend)
-            for name, values in self._follow(reading, request.u and for_samples(request.u, wide), line).items():
+            reading = read(stages, None, home.xp.take(X, home.asarray(wide), axis=1), 0, backend)
+            u = None if request.u is None else for_samples(request.u, wide)
+            for name, values in self._follow(reading, u, line).items():
                 found[name][wide] = values
         return found
 
     @np.errstate(over="ignore", under="ignore", invalid="ignore")  # `in_users_units` refuses what is not finite
     def _follow(self, reading: Reading, u: Piecewise | None, line: Timeline) -> Found:
+        """`delta`, `lower` and `upper` from this reading, how much of the width is `avoidable`, and a peak's place."""
         trace = self._trace
         samples = scaled(trace, reading, u, line, is_endless=self._end is None)
         self._check_length(samples.inputs)
@@ -85,7 +94,9 @@ class Follower:
         if self._is_peak:
             search = PeakSearch(self._ladder(), followed.inputs, followed.mixture, missed.total())
             search.run(followed.w)
-            low, high, estimate = search.lower, search.upper, search.seen
+            low = search.lower
+            high = search.upper
+            estimate = search.seen
             found = {"output": search.output, "time": search.time * (trace.dt or 1.0)}
         else:
             low, high = self._l2_norms(followed)
@@ -99,20 +110,19 @@ class Follower:
         return found | {"delta": delta, "lower": lower, "upper": upper, "avoidable": np.ldexp(avoidable, exponents)}
 
     def _check_length(self, inputs: Pieces) -> None:
+        """Refuse an input that lasts too long to be followed."""
         is_driven = inputs.is_driven()
         if not is_driven.any():
             return
         end = sum(inputs.lengths if is_driven[-1] else inputs.lengths[:-1])
         if end > _LONGEST * self._ladder().first:
             raise InputError(f"u lasts for {float(end):.0e}, which is too far from the model's own time scales")
-        if (
-            self._is_peak
-            and self._trace.dt is not None
-            and sum(itertools.compress(inputs.lengths, is_driven)) > _MOST_STEPS
-        ):
+        is_stepwise = self._is_peak and self._trace.dt is not None
+        if is_stepwise and sum(itertools.compress(inputs.lengths, is_driven)) > _MOST_STEPS:
             raise InputError(f"a peak is sought step by step, and u acts for more than {_MOST_STEPS:,}; shorten it")
 
     def _l2_norms(self, followed: Columns) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper bounds on the L2 norm of the trace's own output, for each sample."""
         inputs = followed.inputs
         finite = [Fraction(length) for length in inputs.lengths if length < math.inf]
         march = EnergyMarch(self._trace, followed.w, followed.mixture)

@@ -9,13 +9,16 @@ BOTH_INPUTS = "give u for a known input or input_norm for an unknown one, but no
 
 
 def known_input(u: Any, inputs: int, count: int, horizon: float | None) -> Piecewise:
+    """A copy of u, checked against the model's number of `inputs`, the `count` of samples and the horizon."""
     if not isinstance(u, Piecewise):
         raise InputError(
             f"u is of type {type(u).__name__}, but a known input must be a PiecewiseConstant or a PiecewiseLinear"
         )
     u = checked_copy(u)
-    if (channels := u.values.shape[1]) != inputs:
-        raise InputError(f"u has {channels} channel{'s' * (channels != 1)}, but the model has {inputs} inputs")
+    channels = u.values.shape[1]
+    if channels != inputs:
+        noun = "channel" if channels == 1 else "channels"
+        raise InputError(f"u has {channels} {noun}, but the model has {inputs} inputs")
     if sample_count(u) not in (None, count):
         raise InputError(f"u holds inputs for {sample_count(u)} samples, but there are {count}")
     if horizon is None and u.values[-1].any():

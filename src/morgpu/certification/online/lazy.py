@@ -33,29 +33,34 @@ class Shipment:
         return self._engine.nbytes
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Shipment, (self._engine.portable(True), self._backend)
+        return Shipment, (self._engine.portable(with_output=True), self._backend)
 
 
 def _checked_engine(shipment: Shipment, X: Any, request: Request) -> Engine | TraceEngine:
-    """The certificate was called proved before any worker ran, so one with faulty arithmetic must refuse."""
+    """The worker's engine. The certificate was called proved before it ran, so with faulty arithmetic it refuses."""
     engine = shipment.engine()
-    if request.proved and (fault := arithmetic_fault(engine.places(X)[0])):
-        raise ProofError(f"a worker cannot prove the bounds: {fault}")
+    if request.proved:
+        backend, _ = engine.places(X)
+        if fault := arithmetic_fault(backend):
+            raise ProofError(f"a worker cannot prove the bounds: {fault}")
     return engine
 
 
 def _evaluate_block(shipment: Shipment, X: Any, request: Request) -> np.ndarray:
+    """A worker's results for one block: a row of floats for each of `request.fields`."""
     found = _checked_engine(shipment, X, request).evaluate(X, request)
     return np.stack([np.asarray(to_host(values), dtype=float) for values in found.values()])
 
 
 def _screen_block(shipment: Shipment, X: Any, request: Request) -> np.ndarray:
+    """A worker's verdicts for one block, as one row."""
     return to_host(_checked_engine(shipment, X, request).screen(X, request))[None, :]
 
 
 def _blockwise(function: Any, engine: Engine | TraceEngine, X: Any, request: Request, rows: int, dtype: type) -> Any:
-    """One task for each block of columns. The engine is one key of the graph, which all of them share."""
-    dask, da = (require(name, "dask", "a Dask array of samples") for name in ("dask", "dask.array"))
+    """A lazy array with this many rows, from `function` of each block of columns. All tasks share one engine."""
+    dask = require("dask", "dask", "a Dask array of samples")
+    da = require("dask.array", "dask", "a Dask array of samples")
     from dask.highlevelgraph import HighLevelGraph
 
     if any(np.isnan(size) for size in X.shape):
@@ -68,16 +73,19 @@ def _blockwise(function: Any, engine: Engine | TraceEngine, X: Any, request: Req
     layer: dict[Any, Any] = {key: Shipment(engine.portable(request.rtol is not None), request.workers_backend)}
     edges = np.cumsum([0, *X.chunks[1]]).tolist()
     for i, (start, stop) in enumerate(itertools.pairwise(edges)):
-        layer[name, 0, i] = (functools.partial(function, request=request.part(slice(start, stop))), key, (X.name, 0, i))
+        task = functools.partial(function, request=request.part(slice(start, stop)))
+        layer[name, 0, i] = (task, key, (X.name, 0, i))
     graph = HighLevelGraph.from_collections(name, layer, dependencies=[X])
     return da.Array(graph, name, ((rows,), X.chunks[1]), meta=np.empty((0, 0), dtype))
 
 
 def evaluate(engine: Engine | TraceEngine, X: Any, request: Request) -> dict[str, Any]:
+    """As `engine.evaluate`, in lazy arrays."""
     names = request.fields
-    table = _blockwise(_evaluate_block, engine, X, request, len(names), float)
+    table = _blockwise(_evaluate_block, engine, X, request, rows=len(names), dtype=float)
     return {name: table[i].astype(KINDS.get(name, float)) for i, name in enumerate(names)}
 
 
 def screen(engine: Engine | TraceEngine, X: Any, request: Request) -> Any:
-    return _blockwise(_screen_block, engine, X, request, 1, bool)[0]
+    """As `engine.screen`, in a lazy array."""
+    return _blockwise(_screen_block, engine, X, request, rows=1, dtype=bool)[0]

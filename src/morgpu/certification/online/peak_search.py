@@ -25,10 +25,10 @@ _ERROR_MULTIPLE = 8  # and so is missing this many times the rounding, which no 
 _PATIENCE = 50_000  # intervals, after which the precision halves;
 _PATIENCE_PER_PIECE = 100  # and so many more for each piece of the input
 _MOST_HALVINGS = 10  # of the precision; then a ceiling on all that follows must do for a free response
-_HIGHEST_LEVEL = 200
+_HIGHEST_LEVEL = 200  # beyond it, too, a ceiling must do
 _FIRST_FREE_LEVEL = 6  # polynomials follow any trace over this length
 _MOST_GROWTH = 4.0  # over one panel: its errors grow as much
-_BATCH_ENTRIES = 1 << 21
+_BATCH_ENTRIES = 1 << 21  # of the arrays for the intervals that are examined together
 _PILOT = 16  # samples that may show, at little cost, that an interval must be halved
 _AT_ONCE = 512  # polynomials whose values at the nodes stay in the cache
 
@@ -49,6 +49,7 @@ class _Intervals:
         return len(self.pieces)
 
     def chosen(self, which: np.ndarray) -> "_Intervals":
+        """The intervals with these indices."""
         w = self.states.w.reshape(len(self.states.w), len(self), -1)[:, which]
         drift = self.states.drift.reshape(len(self), -1)[which]
         states = States(w.reshape(len(w), drift.size), drift.ravel())
@@ -56,6 +57,7 @@ class _Intervals:
 
 
 def _together(parts: list[States]) -> States:
+    """The columns of all these states, side by side."""
     return States(np.hstack([part.w for part in parts]), np.concatenate([part.drift for part in parts]))
 
 
@@ -138,6 +140,7 @@ class PeakSearch:
         return has_halved
 
     def _start(self, intervals: _Intervals, level: int) -> Start:
+        """The states and the input at the start of each interval, for a step of this level."""
         length = self._ladder.length(level)
         return start_of(intervals.states, self._inputs, intervals.pieces, intervals.offsets, length)
 
@@ -177,6 +180,7 @@ class PeakSearch:
         return is_coarse
 
     def _settled_as_free(self, intervals: _Intervals, start: Start) -> np.ndarray:
+        """For each interval and sample, whether it has no input and a ceiling will do. Those ceilings are admitted."""
         is_free = ~self._is_driven[intervals.pieces]
         if not is_free.any():
             return np.zeros((len(intervals), len(self.upper)), dtype=bool)
@@ -192,6 +196,7 @@ class PeakSearch:
         return np.asarray(ceiling.bound <= np.maximum(self.upper, self.lower + self._harmless + 2 * ceiling.drift))
 
     def _admit(self, bounds: np.ndarray, where: np.ndarray) -> None:
+        """Raise `upper` to these bounds, of which there is one for each interval and sample, `where` they count."""
         self.upper = np.maximum(self.upper, np.where(where, bounds, 0.0).max(axis=0))
 
     def _tolerated(self, polynomials: Polynomials) -> np.ndarray:
@@ -215,10 +220,11 @@ class PeakSearch:
         return is_coarse
 
     def _times(self, intervals: _Intervals) -> np.ndarray:
+        """When each interval begins."""
         return np.asarray(self._piece_starts[intervals.pieces] + np.array(intervals.offsets, dtype=float))
 
     def _see_first_values(self, intervals: _Intervals, start: Start) -> None:
-        """They need no polynomial, so they give a lower bound to measure the misses against."""
+        """Note the outputs at each start. They need no polynomial, and give a lower bound to judge the misses by."""
         first = first_values(self._trace, self._ladder.ground.outputs, start, len(intervals), self._mixture)
         magnitudes = np.abs(first.outputs).reshape(-1, len(self.upper))
         outputs, rows = np.divmod(magnitudes.argmax(axis=0), len(intervals))

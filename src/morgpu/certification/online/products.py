@@ -1,5 +1,6 @@
 """The online step on one chunk of samples, by the fastest route that its back end has."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from . import kernel
 
 _TILE_ENTRIES = 1 << 19  # 4 MB: a tile is still in cache when its norms are taken
 _TILE_COLUMNS = 256  # where samples are contiguous: wider tiles would cut them into short runs
+_WIDE_TILE_COLUMNS = 4 * _TILE_COLUMNS  # for blocks, where samples are not contiguous or the loops are compiled
+_DOUBLE_BYTES = 8
 
 
 class Products(NamedTuple):
@@ -26,15 +29,21 @@ class Products(NamedTuple):
 def enclose(
     stage: Stage, X: Array, forced: Any, limit: Any, picked: Array | None = None, known: Products | None = None
 ) -> tuple[Bounds, Products | None]:
-    """Bounds for the columns of X, or for the `picked` ones. X may hold any real dtype."""
+    """Bounds for the columns of X, or for the `picked` ones, and the products if a deeper stage can go on from them.
+
+    X may hold any real dtype. Products that are `known` from an earlier stage are not made again.
+    """
     backend = backend_of(X)
     if backend.is_numpy and stage.blocks is not None and picked is None:
-        return interval(stage, *_by_stretches(stage, stage.blocks, X), forced, limit), None
+        Y, squares = _by_stretches(stage, stage.blocks, X)
+        return interval(stage, Y, squares, forced, limit), None
     if backend.is_numpy:
         found = _tiled(stage, X, picked, known)
-        return interval(stage, *found, forced, limit), found
+        return interval(stage, found.Y, found.squares, forced, limit), found
     xp = backend.xp
-    X = xp.astype(X if picked is None else xp.take(X, picked, axis=1), xp.float64, copy=False)
+    if picked is not None:
+        X = xp.take(X, picked, axis=1)
+    X = xp.astype(X, xp.float64, copy=False)
     if backend.name == "cupy":
         return kernel.enclose(stage, X, _product(stage, X), forced, limit), None
     return interval(stage, _product(stage, X), sample_squares(X, stage.weights), forced, limit), None
@@ -59,45 +68,66 @@ def enclose_one(stage: Stage, x: np.ndarray, forced: float, limit: float) -> Bou
 
 def _tiled(stage: Stage, X: np.ndarray, picked: np.ndarray | None, known: Products | None) -> Products:
     """rows @ X and the squared norms, reading X from memory once and converting only a tile at a time."""
-    order, count = X.shape[0], X.shape[1] if picked is None else len(picked)
-    done = 0 if known is None else len(known.Y)
-    Y, squares = np.empty((len(stage.rows), count)), np.zeros(count) if known is None else known.squares
-    if known is not None:
+    order = X.shape[0]
+    count = X.shape[1] if picked is None else len(picked)
+    Y = np.empty((len(stage.rows), count))
+    if known is None:
+        done = 0
+        squares = np.zeros(count)
+    else:
+        done = len(known.Y)
+        squares = known.squares
         Y[:done] = known.Y
-    widest = max(_TILE_COLUMNS, _TILE_ENTRIES // order) if X.strides[0] < X.strides[1] else count
+    widest = max(_TILE_COLUMNS, _TILE_ENTRIES // order) if _has_contiguous_samples(X) else count
     for columns in _even_slices(count, widest):
         chosen = columns if picked is None else picked[columns]
-        for part in _even_slices(order, max(1, _TILE_ENTRIES // (columns.stop - columns.start))):
+        tallest = max(1, _TILE_ENTRIES // (columns.stop - columns.start))
+        for part in _even_slices(order, tallest):
             tile = _for_blas(X[part, chosen])
             if known is None:
-                squares[columns] += column_squares(tile if stage.weights is None else tile * stage.weights[part, None])
-            if part.start:
-                Y[done:, columns] += stage.rows[done:, part] @ tile
-            else:
+                squares[columns] += _tile_squares(tile, stage.weights, part)
+            if part.start == 0:
                 np.matmul(stage.rows[done:, part], tile, out=Y[done:, columns])
+            else:
+                Y[done:, columns] += stage.rows[done:, part] @ tile
     return Products(Y, squares)
 
 
+def _has_contiguous_samples(X: np.ndarray) -> bool:
+    return X.strides[0] < X.strides[1]
+
+
+def _tile_squares(tile: np.ndarray, weights: Array | None, states: slice) -> Array:
+    """What a tile with these states adds to the squared norms of the weighted samples."""
+    return column_squares(tile if weights is None else tile * weights[states, None])
+
+
 def _for_blas(tile: np.ndarray) -> np.ndarray:
-    if tile.dtype != np.float64 or 8 not in tile.strides or min(tile.strides) <= 0 or not tile.flags.aligned:
-        return tile.astype(np.float64, order="K")
-    return tile
+    """The tile itself if BLAS can read it, and else a copy in double precision."""
+    has_plain_strides = _DOUBLE_BYTES in tile.strides and min(tile.strides) > 0
+    if tile.dtype == np.float64 and has_plain_strides and tile.flags.aligned:
+        return tile
+    return tile.astype(np.float64, order="K")
 
 
 def _by_stretches(stage: Stage, blocks: Blocks, X: np.ndarray) -> Products:
     """The product with the blocks, and the squared norms while each stretch of X is in cache."""
+    count = X.shape[1]
     if blocks.compiled and blocks.compiled.accepts(X):
-        tiles = _even_slices(X.shape[1], 4 * _TILE_COLUMNS)
+        tiles = _even_slices(count, _WIDE_TILE_COLUMNS)
         if parts := attempt(lambda: [blocks.compiled(X[:, columns]) for columns in tiles]):
-            return Products(*(np.hstack(found) for found in zip(*parts, strict=True)))
-    Z, squares = np.empty((blocks.left.shape[1], X.shape[1])), np.zeros(X.shape[1])
-    for columns in _even_slices(X.shape[1], _TILE_COLUMNS * (1 if X.strides[0] < X.strides[1] else 4)):
+            Y_parts, square_parts = zip(*parts, strict=True)
+            return Products(np.hstack(Y_parts), np.hstack(square_parts))
+    Z = np.empty((blocks.left.shape[1], count))
+    squares = np.zeros(count)
+    widest = _TILE_COLUMNS if _has_contiguous_samples(X) else _WIDE_TILE_COLUMNS
+    for columns in _even_slices(count, widest):
         row = 0
         for i, V in enumerate(blocks.right):
             part = slice(i * blocks.length, (i + 1) * blocks.length)
             tile = _for_blas(X[part, columns])
             np.matmul(V, tile, out=Z[row : row + len(V), columns])
-            squares[columns] += column_squares(tile if stage.weights is None else tile * stage.weights[part, None])
+            squares[columns] += _tile_squares(tile, stage.weights, part)
             row += len(V)
     return Products(blocks.left @ Z, squares)
 
@@ -111,18 +141,24 @@ def sample_squares(X: Array, weights: Array | None) -> Array:
 
 
 def _product(stage: Stage, X: Array) -> Array:
-    """On a device, all whole stretches take one batched product. CuPy would copy for it all but row-major samples."""
-    if stage.blocks is None or (backend_of(X).name == "cupy" and not X.flags.c_contiguous):
+    """stage.rows @ X on a device. With blocks, all whole stretches take one batched product."""
+    backend = backend_of(X)
+    would_be_copied = backend.name == "cupy" and not X.flags.c_contiguous  # for the batched product
+    if stage.blocks is None or would_be_copied:
         return stage.rows @ X
-    (left, right, length, _), xp, (order, count) = stage.blocks, backend_of(X).xp, X.shape
-    whole, rank = order // length, right.shape[1]
-    Z = xp.reshape(right[:whole, ...] @ xp.reshape(X[: whole * length, :], (whole, length, count)), (-1, count))
+    left, right, length, _ = stage.blocks
+    order, count = X.shape
+    whole, remainder = divmod(order, length)
+    rank = right.shape[1]
+    stretches = backend.xp.reshape(X[: whole * length, :], (whole, length, count))
+    Z = backend.xp.reshape(right[:whole, ...] @ stretches, (-1, count))
     Y = left[:, : whole * rank] @ Z
-    if order % length:
-        Y += left[:, whole * rank :] @ (right[whole, :, : order % length] @ X[whole * length :, :])
+    if remainder:
+        Y += left[:, whole * rank :] @ (right[whole, :, :remainder] @ X[whole * length :, :])
     return Y
 
 
 def _even_slices(length: int, most: int) -> list[slice]:
-    parts = -(-length // max(most, 1))
+    """range(length) in the fewest runs of at most this many, all of about one size."""
+    parts = math.ceil(length / max(most, 1))
     return [slice(length * i // parts, length * (i + 1) // parts) for i in range(parts)]

@@ -1,15 +1,18 @@
 """The compressed form of a response map: all that the online step needs (Lemma 22)."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._cache import Memo
 from ...backend import Array, Backend, backend_of
 from ...backend.linalg import norm, r_factor
 from ..arithmetic.rounding import require_finite
 from ..decay.energy_norm import EnergyAllowance
+
+# A map whose size lies between these is kept as it is: for any safe state, no square overflows or vanishes.
+_SMALLEST_ORDINARY = 2.0**-100
+_LARGEST_ORDINARY = 2.0**100
 
 
 class Blocks(NamedTuple):
@@ -24,11 +27,14 @@ class Blocks(NamedTuple):
     compiled: Any = None  # on the host, loops for the product that take the samples' norms too
 
     def to(self, backend: Backend) -> "Blocks":
+        """These blocks of the host, in the form that `backend` takes."""
         if backend.is_numpy:
             return self
-        rank, edges = max(map(len, self.right)), np.cumsum([len(V) for V in self.right])[:-1]
+        ranks = [len(V) for V in self.right]
+        rank = max(ranks)
         right = np.stack([np.pad(V, ((0, rank - len(V)), (0, self.length - V.shape[1]))) for V in self.right])
-        left = np.hstack([np.pad(U, ((0, 0), (0, rank - U.shape[1]))) for U in np.split(self.left, edges, axis=1)])
+        left_parts = np.split(self.left, np.cumsum(ranks)[:-1], axis=1)
+        left = np.hstack([np.pad(U, ((0, 0), (0, rank - U.shape[1]))) for U in left_parts])
         return Blocks(backend.asarray(left), backend.asarray(right), self.length)
 
 
@@ -39,7 +45,7 @@ class Stage:
     rows: Array  # guides, allowance rows, rows of F
     guides: int
     allowance_rows: int
-    rest: Array  # |rest Tᵀx| is the norm that the other rows give the part of x along the guides
+    rest: Array  # ‖rest T x‖ is the norm that the other rows give the part of x along the guides
     tail: float  # their norm on the part outside the guides
     allowance: float
     weights: Array | None
@@ -51,13 +57,13 @@ class Stage:
     def to(self, backend: Backend, like: "Enclosure") -> "Stage":
         """A stage with blocks, for the copy `like` of its enclosure on that back end."""
         assert self.blocks is not None
-        rows, rest, errors = (
-            like.rows[: self.rows.shape[0], :],
-            backend.asarray(self.rest),
-            backend.asarray(self.row_errors),
-        )
         return replace(
-            self, rows=rows, rest=rest, weights=like.weights, blocks=self.blocks.to(backend), row_errors=errors
+            self,
+            rows=like.rows[: self.rows.shape[0], :],
+            rest=backend.asarray(self.rest),
+            weights=like.weights,
+            blocks=self.blocks.to(backend),
+            row_errors=backend.asarray(self.row_errors),
         )
 
 
@@ -83,50 +89,54 @@ class Enclosure:
     cause: str = ""  # of the largest part of the allowance
     energy: EnergyAllowance | None = None  # a further part of the allowance
     lift: np.ndarray | None = None  # undoes the rotation: a column for each row of `coupling`
-    _stages: Memo[int, Stage] = field(default_factory=Memo, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        energy = self.energy.worst if self.energy else 0.0
-        require_finite(self.allowance + energy + float(self.tails.sum()) + norm(self.coupling))
+        require_finite(self.worst_allowance + float(self.tails.sum()) + norm(self.coupling))
 
     @property
     def depth(self) -> int:
+        """The number of rows of F that are kept."""
         return len(self.tails) - 1
 
     @property
     def width(self) -> int:
+        """The number of entries of a state."""
         return int(self.rows.shape[1])
 
     @property
     def head(self) -> Array:
-        return self.rows[self.guides + self.allowance_rows :, :] if self.depth else self.rows[:0, :]
+        """The rows of F that are kept."""
+        if not self.depth:
+            return self.rows[:0, :]
+        return self.rows[self.guides + self.allowance_rows :, :]
 
-    def last_stage(self) -> Stage:
-        """All rows, and the allowance without `energy`."""
-        return replace(self.stage(self.depth), allowance=self.allowance)
+    @property
+    def worst_allowance(self) -> float:
+        """`allowance`, plus the most that `energy` can be for a unit state."""
+        if self.energy is None:
+            return self.allowance
+        return self.allowance + self.energy.worst
 
     def rest(self, depth: int) -> np.ndarray:
-        """That of the stage, on the host."""
-        known = r_factor(self.coupling[depth:])
-        return np.pad(known, ((0, self.guides - len(known)), (0, 0)))
+        """A square matrix R, on the host, with ‖R z‖ = ‖coupling[depth:] z‖."""
+        R = r_factor(self.coupling[depth:])
+        return np.pad(R, ((0, self.guides - len(R)), (0, 0)))
 
     def stage(self, depth: int) -> Stage:
-        """With `energy` at its worst, which needs no product."""
-        return self._stages.get(depth, lambda: self._make_stage(depth))
-
-    def _make_stage(self, depth: int) -> Stage:
+        """A new stage with this many rows of F. It counts `energy` at its worst, which needs no product."""
         return Stage(
-            self.rows[: self.guides + self.allowance_rows + depth, :],
-            self.guides,
-            self.allowance_rows,
-            backend_of(self.rows).asarray(self.rest(depth)),
-            float(self.tails[depth]),
-            self.allowance + (self.energy.worst if self.energy else 0.0),
-            self.weights,
+            rows=self.rows[: self.guides + self.allowance_rows + depth, :],
+            guides=self.guides,
+            allowance_rows=self.allowance_rows,
+            rest=backend_of(self.rows).asarray(self.rest(depth)),
+            tail=float(self.tails[depth]),
+            allowance=self.worst_allowance,
+            weights=self.weights,
             is_ordinary=not self.exponent,
         )
 
     def to(self, backend: Backend) -> "Enclosure":
+        """With the rows and the weights on `backend`. The small arrays stay on the host."""
         weights = None if self.weights is None else backend.asarray(self.weights)
         return replace(self, rows=backend.asarray(self.rows), weights=weights)
 
@@ -134,4 +144,6 @@ class Enclosure:
 def needed_exponent(size: float) -> int:
     """The power of two to take out of a map of this size; none while no square can overflow or vanish."""
     require_finite(size)
-    return 0 if size == 0 or 2.0**-100 < size < 2.0**100 else int(np.frexp(size)[1])
+    if size == 0 or _SMALLEST_ORDINARY < size < _LARGEST_ORDINARY:
+        return 0
+    return int(np.frexp(size)[1])

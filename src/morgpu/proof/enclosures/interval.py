@@ -1,6 +1,6 @@
 """The interval and the verdict of each sample (Lemma 22). kernels/enclose.cu must match it."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from ...backend import Array, backend_of
 from ...backend.linalg import column_squares, norm
@@ -30,11 +30,15 @@ def perpendicular_error(stage: Stage) -> float:
 
 
 def safe_squares(stage: Stage) -> tuple[float, float]:
+    """The least and the most that ‖x‖² may be for `interval` to hold. Unless the stage is ordinary, none is safe."""
     return SAFE_SQUARES if stage.is_ordinary else (1.0, 0.0)
 
 
 def interval(stage: Stage, Y: Array, squares: Array, forced: Array | float, limit: Array | float) -> Bounds:
-    """The interval and the verdict, from Y = stage.rows @ X and the squared norms of the samples (or of one)."""
+    """The interval and the verdict, from Y = stage.rows @ X and the squared norms of the samples (or of one).
+
+    A sample is accepted if forced + upper ≤ limit. The results hold for the samples that are not marked `unsafe`.
+    """
     xp = backend_of(Y).xp
     split = stage.guides + stage.allowance_rows
     head = column_squares(Y[split:, ...]) if Y.shape[0] > split else xp.zeros_like(squares)
@@ -42,47 +46,86 @@ def interval(stage: Stage, Y: Array, squares: Array, forced: Array | float, limi
     rounding = stage.allowance * size
     if stage.allowance_rows:
         rounding = rounding + SAFETY * xp.sqrt(column_squares(Y[stage.guides : split, ...]))
-    b, outside = cast(Array, 0.0), size
+
+    # The rows beyond the stage give x a norm within stage.tail * outside of `guided`, where outside ≥ ‖x⊥‖.
+    guided: Array | float = 0.0
+    outside = size
     if stage.guides:
         along = Y[: stage.guides, ...]
-        b = xp.sqrt(column_squares(stage.rest @ along))
-        outside = xp.sqrt(_positive(squares - column_squares(along)) + perpendicular_error(stage) * squares)
-    least = most = head
+        guided = xp.sqrt(column_squares(stage.rest @ along))
+        outside = xp.sqrt(_outside_squares(stage, squares, column_squares(along)))
+
+    # With blocks, the squared norm from the stage's own rows of F is known only to lie between these.
+    least_head = head
+    most_head = head
     if stage.row_errors is not None:
         cross = 2 * outside * (stage.row_errors @ abs(Y[split:, ...]))
-        least, most = _positive(head - cross), head + cross + outside**2 * column_squares(stage.row_errors)
+        least_head = _positive(head - cross)
+        most_head = head + cross + outside**2 * column_squares(stage.row_errors)
+
     if stage.guides or stage.tail or stage.row_errors is not None:
-        a = stage.tail * outside
-        delta, low, high = xp.sqrt(head + b * b), xp.sqrt(least + _positive(b - a) ** 2), xp.sqrt(most + (b + a) ** 2)
-    else:
+        unknown = stage.tail * outside
+        delta = xp.sqrt(head + guided * guided)
+        low = xp.sqrt(least_head + _positive(guided - unknown) ** 2)
+        high = xp.sqrt(most_head + (guided + unknown) ** 2)
+    else:  # nothing is left out
         delta = low = high = xp.sqrt(head)
+
     upper = high + rounding
     total = forced + upper
-    coarse = high - low > PRECISION * delta + rounding
     smallest, largest = safe_squares(stage)
-    unsafe = ~((squares >= smallest) & (squares <= largest))
-    return Bounds(delta, _positive(low - rounding), upper, total, total <= limit, rounding, coarse, unsafe)
+    return Bounds(
+        delta=delta,
+        lower=_positive(low - rounding),
+        upper=upper,
+        total=total,
+        accepted=total <= limit,
+        rounding=rounding,
+        coarse=high - low > PRECISION * delta + rounding,
+        unsafe=~((squares >= smallest) & (squares <= largest)),
+    )
 
 
 def state_errors(enclosure: Enclosure, stage: Stage, Y: Array, squares: Array) -> tuple[Array, Array]:
-    """For the first state of a trace (Lemma 31): the norm of what the stage leaves out, and the allowance."""
+    """For the first state of a trace (Lemma 31): the norm of what the stage leaves out, and the allowance.
+
+    Y = stage.rows @ X and the squared norms of the samples are on the host, and the latter within SAFE_SQUARES.
+    """
     assert enclosure.lift is not None
     split = stage.guides + stage.allowance_rows
-    along, special, head = ((part**2).sum(axis=0) for part in (Y[: stage.guides], Y[stage.guides : split], Y[split:]))
-    outside = (_positive(squares - along) + perpendicular_error(stage) * squares) ** 0.5
-    tail = stage.tail + (0.0 if stage.row_errors is None else norm(stage.row_errors))
-    lifting = 4 * lapack_error(enclosure.lift) * (head**0.5 + norm(enclosure.coupling) * along**0.5)
-    return SAFETY * tail * outside, SAFETY * (stage.allowance * squares**0.5 + SAFETY * special**0.5 + lifting)
+    along_squares = (Y[: stage.guides] ** 2).sum(axis=0)
+    allowance_squares = (Y[stage.guides : split] ** 2).sum(axis=0)
+    head_squares = (Y[split:] ** 2).sum(axis=0)
+
+    outside = _outside_squares(stage, squares, along_squares) ** 0.5
+    tail = stage.tail
+    if stage.row_errors is not None:
+        tail += norm(stage.row_errors)
+
+    lifted_size = head_squares**0.5 + norm(enclosure.coupling) * along_squares**0.5
+    lifting = 4 * lapack_error(enclosure.lift) * lifted_size
+    allowance = stage.allowance * squares**0.5 + SAFETY * allowance_squares**0.5 + lifting
+    return SAFETY * tail * outside, SAFETY * allowance
 
 
 def widened(bounds: Bounds, more: Array, forced: Array | float, limit: Array | float) -> Bounds:
     """The bounds and the verdict with `more` in each sample's allowance."""
-    lower, upper = _positive(bounds.lower - more), bounds.upper + more
+    upper = bounds.upper + more
     total = forced + upper
-    return Bounds(
-        bounds.delta, lower, upper, total, total <= limit, bounds.rounding + more, bounds.coarse, bounds.unsafe
+    return bounds._replace(
+        lower=_positive(bounds.lower - more),
+        upper=upper,
+        total=total,
+        accepted=total <= limit,
+        rounding=bounds.rounding + more,
     )
 
 
+def _outside_squares(stage: Stage, squares: Array, along_squares: Array) -> Array:
+    """A bound on ‖x⊥‖², from the computed ‖x‖² and ‖T x‖²."""
+    return _positive(squares - along_squares) + perpendicular_error(stage) * squares
+
+
 def _positive(x: Array) -> Array:
+    """max(x, 0), for scalars and for the arrays of every back end."""
     return 0.5 * (x + abs(x))
