@@ -1,6 +1,7 @@
 """The certifier: offline once, then any number of initial states."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -17,12 +18,14 @@ from ..errors import InputError
 from ..models import LTISystem, ReducedModel
 from ..models.reduced import require_pair, with_valid_alpha
 from ..models.system import for_solving, home, require_system
+from ..proof.enclosures.enclosure import Enclosure
 from ..proof.enclosures.restriction import restricted
 from .certificate import Certificate
 from .judge import Judge
 from .offline import storage
-from .offline.evidence import SOLVER_FAILURES, Evidence, gather
-from .offline.traces import Traced, output_scale
+from .offline.attempts import SOLVER_FAILURES
+from .offline.evidence import Evidence, gather
+from .offline.traces import output_scale
 from .online.engine import as_samples
 
 
@@ -51,25 +54,33 @@ class Certifier:
         norm: str = "l2",
         output_weights: Any = None,
     ) -> None:
-        place, fom = home(require_system("fom", fom)), for_solving(fom)
-        local, horizon = require_pair(fom, rom), checks.horizon(horizon)
-        evidence = gather(fom, local, horizon, output_scale(norm, output_weights, fom.outputs))
-        evidence = evidence if place == home(fom) else evidence.mapped(lambda enclosure: enclosure.to(place))
+        place = home(require_system("fom", fom))
+        fom = for_solving(fom)
+        local_rom = require_pair(fom, rom)
+        horizon = checks.horizon(horizon)
+        evidence = gather(fom, local_rom, horizon, output_scale(norm, output_weights, fom.outputs))
+        if place != home(fom):
+            evidence = evidence.mapped(lambda enclosure: enclosure.to(place))
         self._set(evidence, with_valid_alpha(fom, rom), horizon, require_proof)
-        self._judge.is_proved(False)
+        self._judge.is_proved(with_input=False)
 
     def _set(self, evidence: Evidence, rom: ReducedModel, horizon: float | None, require_proof: bool) -> "Certifier":
-        self._judge, self._rom, self._horizon = Judge(evidence, require_proof, horizon), rom, horizon
+        """Give a new certifier all that it holds, and return it."""
+        self._judge = Judge(evidence, require_proof, horizon)
+        self._rom = rom
+        self._horizon = horizon
         return self
 
-    def _mapped(self, change: Any, fault: str = "") -> "Certifier":
+    def _mapped(self, change: Callable[[Enclosure], Enclosure], fault: str = "") -> "Certifier":
         """This certifier with each of its enclosures changed alike, by arithmetic that may have a `fault`."""
         evidence = self._judge.evidence.mapped(change)
-        evidence = replace(evidence, assumption=evidence.assumption or self._judge.spoiled or fault)
+        if not evidence.assumption:
+            evidence = replace(evidence, assumption=self._judge.spoiled or fault)
         return object.__new__(Certifier)._set(evidence, self.rom, self.horizon, self._judge.require_proof)
 
     @property
     def __backend__(self) -> Backend | None:
+        """Where the enclosures are; None while the certifier is being built."""
         return backend_of(self._judge.evidence.error.rows) if "_judge" in vars(self) else None
 
     @property
@@ -93,7 +104,7 @@ class Certifier:
     @on_own_device
     def alpha(self) -> float:
         """A bound on the error from rest for an input of L2 norm 1; in the L2 norm, the H∞ error. Made on demand."""
-        self._judge.is_proved(True)
+        self._judge.is_proved(with_input=True)
         return self._judge.forced().alpha
 
     @on_own_device
@@ -108,7 +119,8 @@ class Certifier:
         interval and ‖y‖ are those of the whole response.
         """
         X, single = as_samples(X, self._judge.width)
-        return self._judge.evaluate(X, self._judge.request(X, input_norm, tol, rtol, u), single)
+        request = self._judge.request(X, input_norm, tol, rtol, u)
+        return self._judge.evaluate(X, request, single)
 
     @on_own_device
     def screen(
@@ -146,7 +158,8 @@ class Certifier:
         x0 = backend.zeros(error.width) + 1.0
         if size := largest(F):
             F = F / size
-            x0 = backend.xp.linalg.eigh(F @ F.T)[1][:, -1] @ F
+            _, left_vectors = backend.xp.linalg.eigh(F @ F.T)
+            x0 = left_vectors[:, -1] @ F
         x0 = x0 / length(x0)
         return float(self.evaluate(x0).delta), x0
 
@@ -166,46 +179,66 @@ class Certifier:
 
     @on_own_device
     def _contents(self) -> storage.Contents:
-        held = self._judge.evidence
-        is_peak, traces = self._judge.is_peak, list[Traced | None]([None, None])
-        forced = None if is_peak else held.forced()
-        if is_peak or (forced and 0 < forced.alpha < math.inf):
-            with suppress(*() if is_peak else SOLVER_FAILURES):
-                traces = [held.error_trace(), held.output_trace()]
-        maps = held.error, held.output(), held.ceiling
-        assumption = held.assumption or self._judge.arithmetic_fault(backend_of(held.error.rows))
-        return storage.Contents(*maps, forced, self.rom, assumption, self.horizon, traces[0], traces[1], held.weights)
+        """All that a file or a pickle holds. Whatever was left for later is made here."""
+        evidence = self._judge.evidence
+        forced = None
+        error_trace = None
+        output_trace = None
+        if self._judge.is_peak:
+            error_trace, output_trace = evidence.traces()
+        else:
+            forced = evidence.forced()
+            if forced is not None and 0 < forced.alpha < math.inf:  # the model has inputs, and is proper
+                with suppress(*SOLVER_FAILURES):  # without traces, the file still serves all but known inputs
+                    error_trace, output_trace = evidence.traces()
+        return storage.Contents(
+            error=evidence.error,
+            output=evidence.output(),
+            ceiling=evidence.ceiling,
+            forced=forced,
+            rom=self.rom,
+            assumption=evidence.assumption or self._judge.arithmetic_fault(backend_of(evidence.error.rows)),
+            horizon=self.horizon,
+            error_trace=error_trace,
+            output_trace=output_trace,
+            weights=evidence.weights,
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (self._contents(), self._judge.require_proof)
 
     def __repr__(self) -> str:
-        horizon = "" if self.horizon is None else f", horizon={self.horizon:g}"
-        horizon += ", norm='peak'" * self._judge.is_peak
-        return f"Certifier({self.rom!r}, states={self._judge.width}{horizon}, is_bound={self.is_bound})"
+        parts = [repr(self.rom), f"states={self._judge.width}"]
+        if self.horizon is not None:
+            parts.append(f"horizon={self.horizon:g}")
+        if self._judge.is_peak:
+            parts.append("norm='peak'")
+        parts.append(f"is_bound={self.is_bound}")
+        return f"Certifier({', '.join(parts)})"
 
 
 def judge_of(certifier: Certifier) -> Judge:
-    """For the commands, which certify a file block by block."""
+    """The inside of a certifier, for the commands, which certify a file block by block, and for `fit`."""
     return certifier._judge
 
 
 def load_certifier(path: PathLike, *, backend: str = "numpy", require_proof: bool = False) -> Certifier:
     """Open a file written by `Certifier.save` or `morgpu reduce`. Its reduced model is `.rom`."""
     certifier = _restore(storage.read(path), require_proof).to(backend)
-    certifier._judge.is_proved(False)
+    certifier._judge.is_proved(with_input=False)
     return certifier
 
 
 def _restore(saved: storage.Contents, require_proof: bool) -> Certifier:
+    """The certifier that a file or a pickle holds."""
     evidence = Evidence(
-        saved.error,
-        saved.ceiling,
-        Lazy(lambda: saved.output),
-        Lazy(lambda: saved.forced),
-        saved.assumption,
-        Lazy(lambda: saved.error_trace),
-        Lazy(lambda: saved.output_trace),
-        saved.weights,
+        error=saved.error,
+        ceiling=saved.ceiling,
+        output=Lazy(lambda: saved.output),
+        forced=Lazy(lambda: saved.forced),
+        assumption=saved.assumption,
+        error_trace=Lazy(lambda: saved.error_trace),
+        output_trace=Lazy(lambda: saved.output_trace),
+        weights=saved.weights,
     )
     return object.__new__(Certifier)._set(evidence, saved.rom, saved.horizon, require_proof)

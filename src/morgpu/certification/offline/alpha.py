@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._progress import stage
 from ...backend import HOST
-from ...backend.linalg import largest
 from ...backend.threads import single_threaded
 from ...checks import check_range
 from ...errors import InputError
@@ -22,11 +21,13 @@ from ...proving.forced import forced_bound
 from ...structures.time_base import Continuous
 from ..ladder import Ladder
 from .given import as_given
-from .input_units import in_input_units, input_units
+from .input_units import feedthrough_in_units, in_input_units, input_units
 from .sharpening import WIDE, WORTH_SHARPENING, narrowest
 from .traces import Traced
 
 _SEGMENTS = 128  # of a horizon: over each, even the fastest growth that is allowed is a factor of e
+_WIDE_FOR_ALPHA = 5 * WIDE  # an allowance above this share of alpha is worth a sharper expansion
+_WORTH_THREADS = 300  # states of the basis and the reduced model together, from which products gain from threads
 
 
 def verify_alpha(solvers: Solvers, part: LTISystem | None, horizon: float | None) -> ForcedBound:
@@ -38,12 +39,16 @@ def verify_alpha(solvers: Solvers, part: LTISystem | None, horizon: float | None
         return ForcedBound(math.inf, True)
 
     def attempt(dynamics: Dynamics, full: Expansion) -> tuple[float, ForcedBound]:
+        """The bound, and its rank: zero if no sharper expansion is wanted, and else the smaller the better."""
         bound, remainder = _forced(dynamics, full, part)
-        is_final = form.pencil.order > WORTH_SHARPENING or (bound.proved and remainder <= WIDE * 5 * bound.alpha)
-        return 0.0 if is_final else bound.alpha if bound.proved else math.inf, bound
+        is_sharp = bound.proved and remainder <= _WIDE_FOR_ALPHA * bound.alpha
+        if is_sharp or form.pencil.order > WORTH_SHARPENING:
+            return 0.0, bound
+        rank = bound.alpha if bound.proved else math.inf
+        return rank, bound
 
     with solvers.realised():
-        bound = narrowest(solvers.expansions(), attempt, 0.0)
+        bound = narrowest(solvers.expansions(), attempt, enough=0.0)
     alpha = math.nextafter(bound.alpha * solvers.base.growth(horizon), math.inf)
     if not math.isfinite(alpha):
         raise InputError("the forced error is beyond the range of double precision; change the units of the inputs")
@@ -51,7 +56,7 @@ def verify_alpha(solvers: Solvers, part: LTISystem | None, horizon: float | None
 
 
 def alpha_by_impulse(traced: Traced, horizon: float, *, is_decay_proved: bool) -> ForcedBound:
-    """From the norm of the impulse response. It is the sharper bound where the horizon is short or a model unstable."""
+    """The bound from the norm of the impulse response: the sharper one on a short horizon, or for unstable models."""
     trace = traced.trace
     ladder = Ladder(trace, for_peaks=False)
     end = horizon_length(horizon, trace.dt)
@@ -66,24 +71,29 @@ def alpha_by_impulse(traced: Traced, horizon: float, *, is_decay_proved: bool) -
 
 def _forced(dynamics: Dynamics, full: Expansion, part: LTISystem | None) -> tuple[ForcedBound, float]:
     """The bound, and the part of it that is allowance. With no `part`, every input is answered with zero."""
-    backend, form, base = dynamics.backend, dynamics.form, dynamics.base
+    form = dynamics.form
+    base = dynamics.base
     assert form.B is not None
     if part is None:
-        silent = HOST.zeros(1, form.B.mid.shape[1]), HOST.zeros(dynamics.C.shape[0], 1)
-        part, base = LTISystem(-HOST.eye(1), *silent), Continuous()
-    given, own = as_given(part, base)
-    assert own.B is not None
-    for name, M in (("A", given.A), ("C", own.C.mid)):
-        check_range(f"the reduced model's {name}", M)
-    with stage("forced bound"), single_threaded(full.basis.S.mid.shape[0] + part.order < 300):
-        (B, is_enclosed), reduced_B = (
-            dynamics.structure.enclose_input(form.B.to(backend)),
-            given.enclose_input(own.B)[0],
-        )
-        D = form.feedthrough(reduced_B.mid) - own.feedthrough(reduced_B.mid)
+        part = _silent_system(inputs=form.B.mid.shape[1], outputs=dynamics.C.shape[0])
+        base = Continuous()
+    given, reduced_form = as_given(part, base)
+    assert reduced_form.B is not None
+    check_range("the reduced model's A", given.A)
+    check_range("the reduced model's C", reduced_form.C.mid)
+
+    with stage("forced bound"), single_threaded(full.basis.S.mid.shape[0] + part.order < _WORTH_THREADS):
+        B, is_enclosed = dynamics.structure.enclose_input(form.B.to(dynamics.backend))
+        reduced_B, _ = given.enclose_input(reduced_form.B)
+        D = form.feedthrough(reduced_B.mid) - reduced_form.feedthrough(reduced_B.mid)
         unit = float(input_units([B, reduced_B], D).max())  # the gain is for the inputs' own norm, so all share one
         units = np.full(D.mid.shape[1], unit)
-        reduced = StateSpace(given.enclosure, in_input_units(reduced_B, units), own.C)
-        D = in_input_units(D, units) if largest(D.magnitude()) else D
-        bound, remainder = forced_bound(full, in_input_units(B, units), reduced, D)
-    return ForcedBound(math.nextafter(bound.alpha * unit, math.inf), bound.proved and is_enclosed), remainder * unit
+        reduced = StateSpace(given.enclosure, in_input_units(reduced_B, units), reduced_form.C)
+        bound, remainder = forced_bound(full, in_input_units(B, units), reduced, feedthrough_in_units(D, units))
+    alpha = math.nextafter(bound.alpha * unit, math.inf)
+    return ForcedBound(alpha, bound.proved and is_enclosed), remainder * unit
+
+
+def _silent_system(inputs: int, outputs: int) -> LTISystem:
+    """A system that is stable in continuous time, and whose output is always zero."""
+    return LTISystem(-HOST.eye(1), HOST.zeros(1, inputs), HOST.zeros(outputs, 1))

@@ -14,10 +14,13 @@ from ...structures.time_base import Continuous, TimeBase
 
 def as_given(system: LTISystem, base: TimeBase) -> tuple[DenseStructure, Form]:
     """A part of a reduced model with its own E, in its own states, as `base` makes it stable; on the host."""
-    backend, form = HOST, given_form(system.to(HOST))
-    form = replace(form, pencil=Pencil(*form.pencil.dense(backend)))
+    form = given_form(system.to(HOST))
+    A, E = form.pencil.dense(HOST)
+    form = replace(form, pencil=Pencil(A, E))
     if system.E is not None and base != Continuous():  # balls about the rounded E⁻¹A and E⁻¹B hold both its forms
-        own = DenseStructure(form.pencil, NAME, backend, is_scaled=False)
-        form = replace(form, pencil=Pencil(own.enclosure, None), B=form.B and own.enclose_input(form.B)[0])
+        own = DenseStructure(form.pencil, NAME, HOST, is_scaled=False)
+        pencil = Pencil(own.enclosure, None)
+        B = None if form.B is None else own.enclose_input(form.B)[0]
+        form = replace(form, pencil=pencil, B=B)
     form = base.stable_form(form, NAME)
-    return DenseStructure(form.pencil, NAME, backend, is_scaled=False), form
+    return DenseStructure(form.pencil, NAME, HOST, is_scaled=False), form

@@ -20,7 +20,8 @@ def from_version_1(header: Header) -> None:
     alpha = header["alpha"]
     has_no_input = alpha == 0 and not header["shared"] and "forced_A" not in header["arrays"]
     header["forced_bound"] = None if alpha is None else {"alpha": alpha, "proved": has_no_input}
-    header["alpha_is_bound"] = header["alpha_is_bound"] and (has_no_input or alpha is None)
+    if alpha is not None and not has_no_input:
+        header["alpha_is_bound"] = False
     for part in (header["error"], header["output"]):
         part |= {"allowance_rows": part["drifts"], "allowance": part["slack"], "exponent": 0, "cause": ""}
     header |= {"ceiling": None, "dt": None, "assumption": ""} | dict.fromkeys(_TRACES)
@@ -36,13 +37,15 @@ def from_version_2(header: Header, arrays: dict[str, np.ndarray]) -> None:
             trace |= {"output_exponent": 0, "in_users_units": True}
     _assign_energy(header)
     horizon = header["horizon"]
-    if horizon and header["dt"] and _steps_in_version_2(horizon, header["dt"]) != steps_before(horizon, header["dt"]):
+    dt = header["dt"]
+    if horizon and dt and _steps_in_version_2(horizon, dt) != steps_before(horizon, dt):
         _withdraw_proof(header, _OTHER_STEPS)
 
 
 def _assign_energy(header: Header) -> None:
-    """The stored matrix is that of the last map that has one.
+    """Give each map its energy matrix, or else give up the map or the proof.
 
+    The stored matrix is that of the last map that has one.
     All maps but the ceiling come from one model, damped or not, and share its matrix. The ceiling's is that of the
     undamped model. It is the same one if the other maps are undamped too.
     """
@@ -59,7 +62,10 @@ def _assign_energy(header: Header) -> None:
 
 
 def _is_undamped(header: Header, others: list[str]) -> bool:
-    """A trace says so. Otherwise only one run of the solver gives two maps the same residual, to the last bit."""
+    """Whether the maps named in `others` come from the undamped model, as the ceiling does.
+
+    A trace says so. Otherwise only one run of the solver gives two maps the same residual, to the last bit.
+    """
     if header["error_trace"]:
         return not header["error_trace"]["rate"]
 
@@ -71,10 +77,12 @@ def _is_undamped(header: Header, others: list[str]) -> bool:
 
 
 def _steps_in_version_2(horizon: float, dt: float) -> int:
+    """The number of steps that version 2 counted in this horizon."""
     steps = min(horizon / dt, 2.0**62)
     return max(1, math.ceil(steps - min(1e-12 * steps, 0.25)))
 
 
 def _withdraw_proof(header: Header, reason: str) -> None:
+    """Mark the intervals as not proved, unless they are so already."""
     if header["is_bound"]:
         header |= {"is_bound": False, "assumption": reason}

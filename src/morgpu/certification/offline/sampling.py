@@ -1,0 +1,61 @@
+"""Rough L2 norms of a response up to a horizon. They steer the choice of an expansion, and enter no bound.
+
+The outputs are sampled at times that double, so each sample costs one squaring of a small matrix.
+"""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from ...backend.linalg import column_squares, largest, norm
+from ...integration.steps import steps_before
+from ...proof.expansions.error_map import ResponseMap
+from ...structures.time_base import TimeBase
+
+_LEAST_HALVINGS = 4  # of the horizon: an output may pass through zero at any one time
+_DECAYED = 1e-20  # the size of a flow after which nothing counts
+
+
+def sampled_norms(response: ResponseMap, first_states: np.ndarray, base: TimeBase, horizon: float) -> np.ndarray:
+    """For each column of `first_states`, about the norm of its response, with the damping of `base` undone."""
+    energies = np.zeros(first_states.shape[1])
+    if not len(first_states):
+        return energies
+    for channel in response.channels():
+        if not len(channel.states):
+            continue
+        w = first_states[channel.states]
+        if base.dt is None:
+            energies += _continuous_energies(channel.S.high, channel.G, w, base.rate, horizon)
+        else:
+            radius = math.exp(base.rate * base.dt)
+            energies += _discrete_energies(channel.S.high, channel.G, w, radius, steps_before(horizon, base.dt))
+    return np.sqrt(energies)
+
+
+def _continuous_energies(S: np.ndarray, G: np.ndarray, w: np.ndarray, rate: float, horizon: float) -> np.ndarray:
+    """Of G e^{(S + rate) t} w on [0, horizon]."""
+    undamped = S + rate * np.eye(len(S))
+    halvings = max(math.frexp(norm(undamped))[1] + math.frexp(horizon)[1], _LEAST_HALVINGS)
+    step = math.ldexp(horizon, -halvings)
+    return _energies(G, scipy.linalg.expm(step * undamped), w, step, halvings)
+
+
+def _discrete_energies(S: np.ndarray, G: np.ndarray, w: np.ndarray, radius: float, steps: int) -> np.ndarray:
+    """Of √2 G N Φᵏ w for k below `steps`, where N = (I − S)⁻¹ and Φ = radius (2N − I)."""
+    identity = np.eye(len(S))
+    N = np.linalg.inv(identity - S)
+    return _energies(math.sqrt(2) * G @ N, radius * (2 * N - identity), w, 1.0, (steps - 1).bit_length())
+
+
+def _energies(G: np.ndarray, flow: np.ndarray, w: np.ndarray, step: float, doublings: int) -> np.ndarray:
+    """Up to the time 2^`doublings` `step`, for the `flow` over one step. Each sample stands for all up to the next."""
+    energies: np.ndarray = step * column_squares(G @ w)
+    for _ in range(doublings):
+        energies += step * column_squares(G @ (flow @ w))
+        flow = flow @ flow
+        step *= 2
+        if not _DECAYED < largest(flow) < math.inf:
+            break
+    return energies
