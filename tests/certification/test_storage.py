@@ -73,6 +73,28 @@ def test_version_2_files_keep_opening():
     assert plain.evaluate(x0, input_norm=1).total_is_bound
 
 
+def test_version_3_files_keep_opening():
+    """The fixtures hold a split model on [0, 1], in each norm. They must never be written again."""
+    fom = LTISystem(np.eye(6, k=1) - np.diag(np.arange(1.0, 7)), np.c_[np.ones(6), np.eye(6)[2]], np.eye(6)[::3])
+    x0 = np.arange(6.0)
+    u = morgpu.PiecewiseConstant([0, 0.5], [[30, -2], [0, 5]])
+
+    peak = load_certifier(ROOT / "tests/fixtures/certifier-v3-peak.npz")
+    assert (peak.norm, peak.horizon, peak.rom.order, peak.is_bound) == ("peak", 1, 3, True)
+    for known in (u, None):
+        result = peak.evaluate(x0, u=known, rtol=0.1)
+        truth = peak_error(fom, peak.rom, x0, known, 1.0, [1, 50])
+        assert 0.99 * truth <= result.lower <= truth <= result.upper <= 1.01 * truth
+
+    plain = load_certifier(ROOT / "tests/fixtures/certifier-v3-l2.npz")
+    assert (plain.norm, plain.horizon, plain.rom.order, plain.is_bound) == ("l2", 1, 3, True)
+    for known in (u, None):
+        assert_encloses(plain.evaluate(x0, u=known, rtol=0.1), l2_error(fom, plain.rom, x0, known, 1.0), width=1e-6)
+    unknown = plain.evaluate(x0, input_norm=np.sqrt(0.5 * (30**2 + 2**2 + 5**2)))
+    assert unknown.total_is_bound
+    assert l2_error(fom, plain.rom, x0, u, 1.0) <= unknown.total
+
+
 def test_damaged_foreign_and_newer_certifiers(tmp_path, rng):
     path, good = tmp_path / "rom.npz", (ROOT / "tests/fixtures/certifier-v1.npz").read_bytes()
     path.write_bytes(good)
