@@ -163,11 +163,11 @@ def test_an_exact_model_is_not_called_too_wide(rng):
     assert certifier.evaluate(np.c_[rng.standard_normal((12, 5)), np.zeros(12)]).upper.max() < 1e-9
 
 
-def test_files_are_of_version_2(rng, tmp_path):
+def test_files_are_of_version_3(rng, tmp_path):
     fom = LTISystem(*matrices(rng))
     Certifier(fom, morgpu.reduce(fom, "bt", order=3)).save(tmp_path / "rom.npz")
     with np.load(tmp_path / "rom.npz") as saved:
-        assert saved["version"] == 2
+        assert saved["version"] == 3
 
 
 @pytest.mark.parametrize("saved_again", [False, True])
