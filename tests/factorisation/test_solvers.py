@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from conftest import need, unavailable
+from diagonals import proved_least_eigenvalue
 from scipy.sparse.linalg import eigsh
 
 import morgpu
 from morgpu import Certifier, LTISystem, SingularError
 from morgpu.equations.shifts import cheapest_cycle
 from morgpu.factorisation import Analysis, mkl, pardiso
-from morgpu.proof.arithmetic.definiteness import smallest_eigenvalue
 
 
 def test_factors_made_on_threads_are_freed():
@@ -92,11 +92,11 @@ def test_both_host_solvers_on_a_mesh(monkeypatch, rng, kind, fast):
 def test_the_fast_solver_proves_only_what_is_definite():
     K = mesh()
     least = eigsh(K, 1, sigma=0)[0][0]
-    assert 0.05 * least < smallest_eigenvalue(K) < least
+    assert 0.05 * least < proved_least_eigenvalue(K) < least
     for shift, is_definite in ((0.999, True), (1.001, False)):
         S = K - shift * least * sp.eye_array(K.shape[0])
         assert Analysis(S).has_cholesky_factor(S) == (is_definite and pardiso.is_available())
-    assert smallest_eigenvalue(S) == 0
+    assert proved_least_eigenvalue(S) == 0
 
 
 def test_a_slow_run_names_the_extra(monkeypatch, caplog):

@@ -5,17 +5,18 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from diagonals import proved_least_eigenvalue
 
 from morgpu.backend import to_host
 from morgpu.backend.linalg import product
 from morgpu.equations.mass import DenseMass
-from morgpu.proof.arithmetic.definiteness import is_positive_definite, smallest_eigenvalue
+from morgpu.proof.arithmetic.definiteness import is_positive_definite
 from morgpu.proof.arithmetic.extended import Extended
-from morgpu.proof.arithmetic.inverse import SparseInverse
-from morgpu.proof.arithmetic.mass import solve_with_error
 from morgpu.proof.arithmetic.rounding import Ball, accurate_sum, rotate, spectral_norm
 from morgpu.proof.arithmetic.sparse import SparseBall
 from morgpu.proof.decay.allowance import Allowance
+from morgpu.proving.inverse import sparse_inverse
+from morgpu.proving.mass import CheckedMass
 
 
 def exact(M):
@@ -78,25 +79,26 @@ def test_definiteness_at_the_edge(backend, order, leak):
     assert is_positive_definite(Ball(backend.asarray(S))) == (leak > 0)
     assert not is_positive_definite(Ball(backend.asarray(S), backend.asarray(2.0**-36 * identity)))
     signs = (-1.0) ** np.arange(order)
-    assert leak / 10 <= smallest_eigenvalue(sp.csr_array(S * signs * signs[:, None])) <= max(leak, 0)
+    assert leak / 10 <= proved_least_eigenvalue(sp.csr_array(S * signs * signs[:, None])) <= max(leak, 0)
 
 
 def test_a_solve_with_an_ill_conditioned_mass(rng):
     E = np.round(2.0**30 / (1 + np.add.outer(np.arange(6), np.arange(6))))
     X = rng.integers(-9, 9, (6, 2)).astype(float)
-    solved = solve_with_error(DenseMass(3 * E), Ball(E @ X))
+    solved = CheckedMass(Ball(3 * E), DenseMass(3 * E)).solve(Ball(E @ X))
     assert_holds(solved, exact(X) / 3)
     assert solved.error() < 1e-12
 
 
 def test_a_solve_with_a_diagonal_mass(rng):
     diagonal, B = np.array([[3.0], [-7e-9], [0.25], [1e11]]), graded(rng, 4, 5)
-    mass = DenseMass(np.diagflat(diagonal))
-    found = solve_with_error(mass, Ball(B))
+    E = np.diagflat(diagonal)
+    mass = CheckedMass(Ball(E), DenseMass(E))
+    found = mass.solve(Ball(B))
     assert_holds(found, exact(B) / exact(diagonal))
     assert not found.radius[2].any() and (found.radius < 2e-16 * abs(found.mid)).all()
     radius = 1e-9 * abs(B)
-    assert_holds(solve_with_error(mass, Ball(B, radius)), (exact(B) + exact(radius)) / exact(diagonal))
+    assert_holds(mass.solve(Ball(B, radius)), (exact(B) + exact(radius)) / exact(diagonal))
 
 
 @pytest.mark.parametrize("kind", ["sparse", "sparse on the right", "triangular", "banded", "corner", "zero rows"])
@@ -131,7 +133,7 @@ def test_a_guess_near_rounding_is_never_taken_for_a_proof(conductance):
     S = sp.diags_array(np.append(np.full(n, conductance), hub)).tolil()
     S[n, :n] = S[:n, n] = -conductance
     leak = (Fraction(hub) - n * Fraction(conductance)) / (n + 1)
-    assert smallest_eigenvalue(sp.csr_array(S)) <= max(leak, 0)
+    assert proved_least_eigenvalue(sp.csr_array(S)) <= max(leak, 0)
 
 
 @pytest.mark.parametrize("kind", ["definite", "saddle", "graded"])
@@ -140,7 +142,8 @@ def test_a_sparse_inverse_holds_the_exact_solution(kind, rng):
     M = M @ M.T + np.eye(30) if kind == "definite" else M + np.eye(30)[::-1] * 7
     if kind == "graded":  # its Gram matrix is singular to working precision
         M[0] = M[1] + M[2] + 2.0**-32 * np.eye(30)[3]
-    X, inverse = rng.integers(-99, 100, (30, 2)) + 0.0, SparseInverse(SparseBall.of(M), "M")
+    X = rng.integers(-99, 100, (30, 2)) + 0.0
+    inverse = sparse_inverse(SparseBall.of(M), "M")
     assert inverse.proved
     for solved in (inverse @ Ball(M @ X), inverse.T @ Ball(M.T @ X)):
         assert np.all(np.abs(solved.mid - X) <= solved.radius) and solved.radius.max() < 1e-5

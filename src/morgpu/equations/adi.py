@@ -11,7 +11,6 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from ..backend.wide import tail_norms
 from ..errors import ConvergenceError, SingularError
 from ..factorisation import SparseFactor
 from ..proof.arithmetic.splitting import two_sum
+from ..proof.expansions.adi_step import Part, Step, step_model, take_step
 from ..proof.expansions.factor import Factor
 from .rows import RowStore, left_vectors
 from .shifts import greedy_shifts
@@ -43,37 +43,16 @@ class SlowAdiError(ConvergenceError):
     """ADI failed where the dense solver may succeed."""
 
 
-class Part(NamedTuple):
-    """A step on some columns: R before and after it, and for each of its one or two blocks Y and the rows X = EᵀY.
-
-    In a refined run, Y is `solved` plus a correction that is below its rounding.
-    """
-
-    before: Array
-    after: Array
-    solved: list[Array]
-    rows: list[Array]
-    corrections: list[Array]
-
-
-class Step(NamedTuple):
-    shift: complex
-    parts: list[Part]
-
-
-def step_model(shift: complex) -> tuple[np.ndarray, np.ndarray]:
-    """The block S and the vector g that a shift adds to the expansion."""
-    if not shift.imag:
-        return np.array([[-shift.real]]), np.array([math.sqrt(2 * shift.real)])
-    return np.array([[-2 * shift.real, abs(shift)], [-abs(shift), 0]]), np.array([2 * math.sqrt(shift.real), 0])
-
-
 def step_residuals(S: np.ndarray, g: float, products: list[Array], R: Array, rows: list[Array]) -> list[Array]:
     """The blocks of AᵀY + X S + R g, written over the `products` AᵀY."""
     products[0] += g * R
     for j, i in zip(*np.nonzero(S), strict=True):
         products[i] += float(S[j, i]) * rows[j]
     return products
+
+
+def _unchanged(Y: Array) -> Array:
+    return Y
 
 
 class Adi:
@@ -261,11 +240,11 @@ class Adi:
         else:
             solved = [V * -g]
         corrections = self._refine(shift, factor, solved, R) if self.is_refined else []
-        blocks = [pencil.mass_transposed(Y) for Y in solved] if self._transposed else solved
-        for i, X in enumerate(blocks):
+        part = take_step(shift, R, solved, corrections, pencil.mass_transposed if self._transposed else _unchanged)
+        for i, X in enumerate(part.rows):
             rows[i * new.shape[0] + start : i * new.shape[0] + stop, :] = X.T
-        new[start:stop, :] = (R - g * blocks[0]).T
-        return Part(R, new[start:stop, :].T, solved, blocks, corrections)
+        new[start:stop, :] = part.after.T
+        return Part(R, new[start:stop, :].T, solved, part.rows, corrections)
 
     def _refine(self, shift: complex, factor: SparseFactor, solved: list[Array], R: Array) -> list[Array]:
         """Improve the blocks of `solved` by accurate residuals, and return what is left below their rounding."""

@@ -34,7 +34,7 @@ class DenseMass:
             self.columns = backend.zeros(order, 1) + 1.0
             self.scaled = E / self.rows
             self.inverse = backend.eye(order) * (self.rows / self.diagonal)
-            self._is_delicate = False
+            self.is_delicate = False
             return
         self.rows, self.scaled, self.columns = _equilibrated(E)
         try:
@@ -44,11 +44,11 @@ class DenseMass:
         condition = _one_norm(self.scaled) * _one_norm(self.inverse)
         if not condition * EPS * (order + _SPARE_ROUNDINGS) < _SINGULAR:
             raise singular_mass()
-        self._is_delicate = condition > _DELICATE
+        self.is_delicate = condition > _DELICATE
 
-    def negated_product(self, X: Array) -> list[tuple[Array, Array]]:
+    def _negated_product(self, X: Array) -> list[tuple[Array, Array]]:
         """Pairs whose products sum to −scaled @ X, split as finely as the condition of E asks."""
-        if self._is_delicate:
+        if self.is_delicate:
             return split_pair(-self.scaled, X)
         return [(-self.scaled, X)]
 
@@ -58,7 +58,7 @@ class DenseMass:
             return B / self.diagonal
         B = B / self.rows
         X = solve(self.scaled, B, "E")
-        correction = self.inverse @ split_sum(*self.negated_product(X), start=B).value
+        correction = self.inverse @ split_sum(*self._negated_product(X), start=B).value
         return (X + correction) / self.columns
 
 

@@ -1,27 +1,17 @@
 """Wide matrices: ordering their rows by weight, and collecting them in bounded memory."""
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from ..backend import HOST, Array, Backend, backend_of, to_host
-from ..backend.linalg import column_squares, norm, r_factor, svd
+from ..backend.linalg import column_squares, r_factor, svd
 from ..backend.threads import run_all
-from ..backend.wide import panels, tail_norms
-from ..proof.expansions.factor import Factor
+from ..backend.wide import tail_norms
+from ..proof.expansions.factor import Compression, Factor, compress_in_place
 
 COMPRESS_ABOVE = 1 << 30  # bytes of collected rows
 _GROWTH = 96  # rows collected between two compressions
-
-
-class Compression(NamedTuple):
-    """Rows of norm `size` were multiplied by rotationᵀ, and the last of them, of norm `dropped`, left out."""
-
-    rotation: Array
-    mixing_norm: float  # before it was multiplied by the rotation
-    size: float
-    dropped: float
 
 
 def sketch(M: Array, width: int) -> Array:
@@ -110,21 +100,13 @@ class RowStore:
 
     def _compress(self) -> None:
         rows = self.last(self.height)
-        size = norm(rows)
         U = left_vectors(sketch(rows, sketch_width(self.height)))
-        rotation = self._backend.asarray(U.T)
-
-        def rotate(columns: slice) -> Array:
-            self._buffer[: self.height, columns] = rotated = rotation @ self._buffer[: self.height, columns]
-            return column_squares(rotated.T)
-
-        tasks = [partial(rotate, columns) for columns in panels(self.height, rows.shape[1], self._backend)]
-        tails = tail_norms(to_host(sum(run_all(tasks, self._backend), self._backend.zeros(self.height))))
-        keep = int(np.argmax(tails <= self._tolerance * size))
-        mixing = self._current_mixing()
-        self._mixing = (U if mixing is None else mixing @ U)[:, :keep]
-        self.compressions.append(Compression(U, 1.0 if mixing is None else norm(mixing), size, float(tails[keep])))
-        self.height, self._limit = keep, max(self._limit, keep + _GROWTH)
+        side_by_side = partial(run_all, backend=self._backend)
+        shorter, compression = compress_in_place(Factor(rows, self._current_mixing()), U, self._tolerance, side_by_side)
+        self._mixing = shorter.mixing
+        self.compressions.append(compression)
+        self.height = shorter.rows.shape[0]
+        self._limit = max(self._limit, self.height + _GROWTH)
 
     def factor(self) -> Factor:
         if self._mixing is not None:

@@ -1,102 +1,106 @@
-"""x"""
+"""Proposals for an enclosure: the guides, the order of the rows, and how many each stage keeps."""
 
-import math
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ..backend import Array, Backend, backend_of, to_host
-from ..backend.linalg import largest, norm, row_norms, unit_scale
-from ..backend.wide import tail_norms
+from ..backend.arrays import host_copies
+from ..backend.linalg import column_norms, column_squares, largest, unit_scale
+from ..backend.threads import cores, run_all
+from ..backend.wide import stacked_product, tail_norms
 from ..equations.rows import left_vectors, sketch, sketch_width
-from ..proof.arithmetic.rounding import SAFETY, gamma, lapack_error, orthogonality_defect
 from ..proof.enclosures.compression import (
-    _CAUSE,
-    _GUIDE_FLOOR,
-    _MAX_GUIDES,
-    _WINDOW,
-    _WORTH_STAGES,
-    _fill,
-    _propose,
-    _rotated,
-    _spectral_tails,
-    _with_useful_energy,
+    MOST_GUIDES,
+    STAGE_STEP,
+    Draft,
+    Measures,
+    Plan,
+    are_guides,
+    enclose,
+    forming_error,
 )
-from ..proof.enclosures.enclosure import Enclosure, needed_exponent
+from ..proof.enclosures.enclosure import Enclosure
 from ..proof.expansions.error_map import ResponseMap
+
+_MIXTURES = 4 * MOST_GUIDES  # of many training states: enough to show their leading directions
+_LEAST_GUIDE = 1e-7  # of the leading direction
+_NEGLIGIBLE_TAIL = 0.25  # of the allowance that there is anyway
+_FIRST_STAGE = 1e-5  # the tail of the first stage, as a share of ‖F‖
+_WORTH_STAGES = 100_000  # entries of the rows; below this a second stage costs more than it saves
+_WORTH_A_STAGE = 0.7  # of the rows
 
 
 def guide_rows(training: Array | None, backend: Backend, width: int) -> Array:
-    """Rows that span the leading directions of the training states, and are as orthonormal as the interval needs."""
-    if training is None or (size := largest(training)) == 0:
+    """Checked rows that span the leading directions of the training states; perhaps none."""
+    size = 0.0 if training is None else largest(training)
+    if training is None or size == 0:
         return backend.zeros(0, width)
-    training = training / unit_scale(np.asarray(size))
-    if training.shape[1] > 4 * _MAX_GUIDES:
-        training = training @ backend.random(training.shape[1], 4 * _MAX_GUIDES)
-    training = to_host(training)
-    leading = training @ left_vectors(sketch(training.T, sketch_width(training.shape[1])))
-    sizes = row_norms(leading.T)
-    count = min(int((sizes > _GUIDE_FLOOR * sizes[0]).sum()), _MAX_GUIDES, width)
-    Q = np.linalg.qr(leading[:, :count])[0]
-    return backend.asarray(Q.T) if orthogonality_defect(Q) <= gamma(4 * (width + 8)) else backend.zeros(0, width)
+    states = training / unit_scale(np.asarray(size))
+    if states.shape[1] > _MIXTURES:
+        states = states @ backend.random(states.shape[1], _MIXTURES)
+    Q = _leading_directions(to_host(states))
+    return backend.asarray(Q.T) if are_guides(Q) else backend.zeros(0, width)
+
+
+def _leading_directions(states: np.ndarray) -> np.ndarray:
+    leading = states @ left_vectors(sketch(states.T, sketch_width(states.shape[1])))
+    sizes = column_norms(leading)
+    count = min(int((sizes > _LEAST_GUIDE * sizes[0]).sum()), MOST_GUIDES, len(states))
+    return np.linalg.qr(leading[:, :count])[0]
 
 
 def compress(response: ResponseMap, guides: Array, weights: Array | None) -> Enclosure:
-    """Order the rows of F by weight, and keep those that matter beside the allowance.
-
-    A sketch proposes the order. The tails are then measured on F itself, so a poor sketch costs
-    rows and never correctness.
-    """
-    backend = backend_of(guides)
-    xp, (count, width) = backend.xp, guides.shape
-    response = _with_useful_energy(response)
-    worst = response.allowance.worst() + (response.energy.worst if response.energy else 0.0)
-    exponent = needed_exponent(response.size_with(response.coefficients) + worst)
-    unit = math.ldexp(1.0, -exponent)
-    response = replace(response, coefficients=response.coefficients * unit, allowance=response.allowance * unit)
-    response, skew = replace(response, energy=response.energy and response.energy * unit), 0.0
-    shortening = None
-    if response.coefficients.shape[0] > response.coefficients.shape[1] and not response.is_ordered:
-        shortening = np.linalg.qr(response.coefficients)[0]
-        response, skew = _rotated(response, shortening)
+    """Order the rows of F by weight, and keep those that matter beside the allowance."""
+    if response.energy is not None and response.worst_energy <= response.allowance.scalar:
+        response = response.without_energy()  # it would cost memory and time online, and gain at most half
+    draft = Draft.of(response)
     height, inner = response.coefficients.shape
-    allowance = response.allowance.compact(more_rows=response.energy is not None)
-    special = backend.zeros(0, width) if allowance.rows is None else allowance.rows
-    top = count + special.shape[0]
-    forming = gamma(inner + 2 * count + 1) * response.size_with(response.coefficients)
-    U, along, first, depth = _propose(response, guides, allowance.scalar + forming, top)
-    response, more_skew = _rotated(replace(response, allowance=allowance), U)
-    along = U.T @ along
+    if height > inner and not response.is_ordered:
+        draft = draft.rotated(np.linalg.qr(draft.response.coefficients)[0])
+    draft = draft.compacted()
+    rotation, plan = _propose(draft.response, guides)
+    return enclose(draft.rotated(rotation), guides, plan, weights, partial(_share_out, backend_of(guides)))
 
-    rows = backend.empty(top + depth, width)
-    rows[:top, :] = xp.concat([guides, special])
-    measured = min(first + _WINDOW, height) if depth * width >= _WORTH_STAGES else 0
-    squares, gram, leak = _fill(rows, top, response, guides, along, measured)
-    tails, coupling = tail_norms(squares), along
-    outside, inside = float(tails[0]), norm(coupling)
 
-    forming = gamma(inner + 2 * count + 1) * (response.size_with(response.coefficients) + 2 * count * inside + outside)
-    guided = norm(leak) + math.sqrt(count) * gamma(width) * (outside + inside) + 2 * lapack_error(coupling) * inside
-    online = (gamma(width + height + 2 * count + 16) + skew + more_skew) * (outside + 2 * inside)
-    online += gamma(width) * norm(special)
-    response = response.allowing(forming + guided + online, _CAUSE)
-    if weights is not None:
-        rows *= weights
-    Q, R = np.linalg.qr(coupling[depth:])
-    coupling, lift = np.concatenate([coupling[:depth], R]), np.hstack([U[:, :depth], U[:, depth:] @ Q])
-    tails = SAFETY * _spectral_tails(tails, gram, range(-top % 8, first + 1, 8))[: depth + 1]
-    scalar = SAFETY * response.allowance.scalar
-    return Enclosure(
-        rows,
-        count,
-        special.shape[0],
-        coupling,
-        tails,
-        first,
-        scalar,
-        weights,
-        exponent,
-        response.cause,
-        response.energy,
-        lift if shortening is None else shortening @ lift,
-    )
+def _propose(response: ResponseMap, guides: Array) -> tuple[np.ndarray, Plan]:
+    """A rotation that orders the rows of F by their weight outside the guides, which a sketch shows; and its plan."""
+    count, width = guides.shape
+    coefficients = response.coefficients
+    every_column = slice(None)
+    on_guides = host_copies(*(block @ guides.T for block in response.blocks))
+    along = stacked_product(coefficients, on_guides, every_column)
+    *of_blocks, of_guides = (sketch(M, sketch_width(len(coefficients))) for M in (*response.blocks, guides))
+    outside = stacked_product(coefficients, of_blocks, every_column) - along @ of_guides
+    rotation, tails = _ordering(outside, response.is_ordered)
+
+    allowance = response.allowance
+    depth = int(np.argmax(tails <= _NEGLIGIBLE_TAIL * (allowance.scalar + forming_error(response, count))))
+    rows_before = count if allowance.rows is None else count + allowance.rows.shape[0]
+    first_depth = int(np.argmax(tails <= _FIRST_STAGE * tails[0])) + count
+    first_depth += -(rows_before + first_depth) % STAGE_STEP
+    is_worth_stages = depth * width >= _WORTH_STAGES
+    if not is_worth_stages or first_depth > _WORTH_A_STAGE * depth:
+        first_depth = depth
+    elif count and not response.is_ordered:
+        # Let the first stage end with rows that take up all that the guides couple to later ones.
+        later = slice(first_depth - count, depth)
+        rotation[:, later] = rotation[:, later] @ np.linalg.qr(rotation[:, later].T @ along, mode="complete")[0]
+    return rotation, Plan(rotation.T @ along, first_depth, depth, wants_spectral_tails=is_worth_stages)
+
+
+def _ordering(rows: np.ndarray, is_sorting_enough: bool) -> tuple[np.ndarray, np.ndarray]:
+    """An orthogonal matrix that puts the largest rows first, and the norms of the rows from each on."""
+    if is_sorting_enough:
+        squares = column_squares(rows.T)
+        order = np.argsort(-squares, kind="stable")
+        return np.eye(len(order))[:, order], tail_norms(squares[order])
+    U = left_vectors(rows)
+    return U, tail_norms(column_squares((U.T @ rows).T))
+
+
+def _share_out(backend: Backend, work: Callable[[list[slice]], Measures], panels: list[slice]) -> list[Measures]:
+    """Deal the panels to the cores in turn."""
+    workers = min(cores(), len(panels))
+    return run_all([partial(work, panels[worker::workers]) for worker in range(workers)], backend)

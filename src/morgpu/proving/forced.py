@@ -1,14 +1,35 @@
-"""x"""
+"""The search for the least bound on the H∞ norm of the error between two systems."""
 
 import math
+from typing import NamedTuple
 
-from ..backend import HOST, backend_of
-from ..proof.arithmetic.rounding import SAFETY, Ball, accurate_sum, block, spectral_norm
-from ..proof.expansions.bounded_real import peak_gain
+import numpy as np
+
+from ..backend.linalg import power_of_two
+from ..equations.riccati import FrequencyResponse, solve_riccati
+from ..proof.arithmetic.rounding import Ball
+from ..proof.expansions.bounded_real import SmallSystem
 from ..proof.expansions.comparison import Comparison
 from ..proof.expansions.expansion import Expansion
-from ..proof.expansions.forced import _LARGEST_RICCATI, ForcedBound, StateSpace, _or_infinite, _through
+from ..proof.expansions.forced import ForcedBound, StateSpace, expanded_pair, joint_error, reduced_remainder
 from .comparison import compare
+
+_GOOD_ENOUGH = 4  # times the full model's own remainder, which no scaling of the reduced one lowers
+_LARGEST_RICCATI = 3000  # states; beyond this the triangle inequality over the states must do
+_NEGLIGIBLE = 0.01  # of the remainder: a gain below it is not worth a Riccati equation
+_LEVELS = (1.01, 1.035, 1.2, 2.0, 8.0, 100.0)  # above the highest gain that was seen
+_UNPROVED_MARGIN = 1.05  # on that gain, where nothing is proved
+_MARGIN_SHARE = 0.25  # of the room between the gains and the level, which is spent on a margin for rounding,
+_LARGEST_MARGIN = 0.01  # but no more than this beside the entries of A
+_INPUT_MARGIN = 1 + 1e-3  # the same for the inputs' part of the inequality
+_SWEEPS = 8
+
+
+class Peak(NamedTuple):
+    """`seen` is about a gain that the system has. `bound` is proved, and infinite where no proof was found."""
+
+    seen: float
+    bound: float
 
 
 def forced_bound(full: Expansion, B: Ball, reduced: StateSpace, D: Ball) -> tuple[ForcedBound, float]:
@@ -16,30 +37,61 @@ def forced_bound(full: Expansion, B: Ball, reduced: StateSpace, D: Ball) -> tupl
 
     The second result is the part of it that the residuals cause.
     """
-    basis, F = full.basis, full.coefficients(B)
-    if full.factor_error:
-        F = F.widened(backend_of(F.mid).xp.zeros_like(F.mid) + full.factor_error * B.norm())
-    remainder = _or_infinite(lambda: full.remainder_gain(B))
-    if (transposed := basis.transposed(F)) is not None:
-        (basis, F), reduced, D = transposed, StateSpace(reduced.A.T, reduced.C.T, reduced.B.T), D.T
+    pair = expanded_pair(full, B, reduced, D)
 
-    def judge(comparison: Comparison) -> tuple[float, tuple[float, Comparison, Ball]]:
-        inputs = reduced.B.scaled(comparison.weights[:, None])
-        gain = _or_infinite(lambda: comparison.remainder_gain(inputs))
-        return gain, (gain, comparison, inputs)
+    def judge(comparison: Comparison) -> tuple[float, Comparison]:
+        return reduced_remainder(pair, comparison), comparison
 
-    more, comparison, inputs = compare(basis, reduced.A, reduced.C, judge, 4 * remainder)
-    first = accurate_sum((-comparison.X, inputs), start=F)
-    second = Ball(comparison.rest.factor.rows) @ inputs
-    remainder += more + _through(basis, comparison, first.radii(), second.radii())
-    main = _through(basis, comparison, abs(first.mid), abs(second.mid)) + spectral_norm(D.mid) + D.error()
-    seen = main
-    if 0 < first.mid.shape[0] + second.mid.shape[0] <= _LARGEST_RICCATI and not main < 0.01 * remainder < math.inf:
-        S, G = comparison.joint_basis()
-        F = Ball(block([[first], [second]]).mid)
-        seen, bound = peak_gain(S.to(HOST), F.to(HOST), G.to(HOST), D.to(HOST), below=main)
-        main = min(main, bound)
-    if math.isfinite(main + remainder):
-        return ForcedBound(SAFETY * (main + remainder), full.decay.proved), remainder
+    comparison = compare(pair.basis, pair.reduced.A, pair.reduced.C, judge, _GOOD_ENOUGH * pair.remainder)
+    error = joint_error(pair, comparison)
+    gain = error.coarse_gain()
+    seen = gain
+    is_negligible = gain < _NEGLIGIBLE * error.remainder < math.inf
+    if 0 < error.order <= _LARGEST_RICCATI and not is_negligible:
+        seen, sharper = _peak_gain(error.system(), below=gain)
+        gain = min(gain, sharper)
+    alpha = error.alpha(gain)
+    if math.isfinite(alpha):
+        return ForcedBound(alpha, full.decay.proved), error.remainder
     # Some state of a basis is not seen to decay, so nothing bounds what the residuals do to it.
-    return ForcedBound(min(main, 1.05 * seen) + (remainder if math.isfinite(remainder) else 0.0), False), remainder
+    known_remainder = error.remainder if math.isfinite(error.remainder) else 0.0
+    return ForcedBound(min(gain, _UNPROVED_MARGIN * seen) + known_remainder, proved=False), error.remainder
+
+
+@np.errstate(all="ignore")
+def _peak_gain(system: SmallSystem, below: float) -> Peak:
+    """Sampling proposes a level, and a Riccati equation its Lyapunov matrix. No bound above `below` is sought."""
+    A, B, C, D = (ball.mid for ball in (system.A, system.B, system.C, system.D))
+    gains, states = FrequencyResponse(A, B, C, D).samples()
+    highest = max(float(gains.max()), float(np.linalg.norm(D, 2)))
+    # The inequality must hold with a margin for rounding. Each state gets a share by the size of its entries.
+    shares = _equilibrium(np.abs(A) + np.abs(A.T))
+    energies = np.einsum("fij,i->f", np.abs(states) ** 2, shares)
+    for factor in _LEVELS:
+        level = factor * highest
+        if not 0 < level * system.unit < below:
+            break
+        room = np.min((level**2 - gains**2) / energies)
+        margin = min(_MARGIN_SHARE * room, _LARGEST_MARGIN) * shares
+        P = _lyapunov_matrix(A, B * (1 / level), C, D * (1 / level), margin)
+        bound = math.inf if P is None else system.gain_bound(level, P)
+        if bound < math.inf:
+            return Peak(highest * system.unit, bound)
+    return Peak(highest * system.unit, math.inf)
+
+
+def _equilibrium(M: np.ndarray) -> np.ndarray:
+    """d for which each row of M/√(d dᵀ) has its largest entry near 1."""
+    d = np.ones(len(M))
+    for _ in range(_SWEEPS):
+        d *= power_of_two((M / np.sqrt(np.outer(d, d))).max(axis=1))
+    return d
+
+
+def _lyapunov_matrix(
+    A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, margin: np.ndarray
+) -> np.ndarray | None:
+    """P that turns the bounded-real inequality into an equation, with diag(margin) to spare."""
+    weight = np.linalg.inv(np.eye(B.shape[1]) - D.T @ D)
+    Q = C.T @ (C + D @ weight @ (D.T @ C)) + np.diag(margin)
+    return solve_riccati(A + B @ weight @ (D.T @ C), _INPUT_MARGIN * B @ weight @ B.T, Q)

@@ -10,9 +10,7 @@ from ..equations.energy import Energy
 from ..equations.matrices import as_dense, as_sparse
 from ..proof.arithmetic.rounding import Ball
 from ..proof.arithmetic.sparse import SparseBall
-from ..proof.arithmetic.splitting import two_sum
-
-Matrix = Ball | SparseBall
+from ..proof.kinds.sums import Matrix, RoundedSum, rounded_sum
 
 
 def exactly(M: Any) -> Matrix:
@@ -22,13 +20,16 @@ def exactly(M: Any) -> Matrix:
 def sparse_ball(M: Matrix) -> SparseBall:
     if isinstance(M, SparseBall):
         return M
-    return SparseBall.of(as_sparse(M.mid)) if M.radius is None else SparseBall(as_sparse(M.mid), as_sparse(M.radius))
+    if M.radius is None:
+        return SparseBall.of(as_sparse(M.mid))
+    return SparseBall(as_sparse(M.mid), as_sparse(M.radius))
 
 
 def dense_ball(M: Matrix, backend: Backend) -> Ball:
     if isinstance(M, Ball):
         return M.to(backend)
-    return Ball(as_dense(M.mid, backend), as_dense(M.radius, backend) if M.radius.count_nonzero() else None)
+    radius = as_dense(M.radius, backend) if M.radius.count_nonzero() else None
+    return Ball(as_dense(M.mid, backend), radius)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,34 +54,30 @@ class Pencil:
     @property
     def matrices(self) -> tuple[Any, Any | None]:
         """The midpoints, which are all that solvers see."""
-        return self.A.mid, self.E and self.E.mid
+        return self.A.mid, None if self.E is None else self.E.mid
 
     def sparse(self) -> tuple[SparseBall, SparseBall]:
-        return sparse_ball(self.A), sparse_ball(self.E or SparseBall.of(sp.eye_array(self.order)))
+        E = SparseBall.of(sp.eye_array(self.order)) if self.E is None else sparse_ball(self.E)
+        return sparse_ball(self.A), E
 
     def dense(self, backend: Backend) -> tuple[Ball, Ball | None]:
         return dense_ball(self.A, backend), None if self.E is None else dense_ball(self.E, backend)
 
-    def _sum(self, factor: float) -> tuple[Any, Matrix]:
-        """The rounded A + factor E, and a ball that holds what the exact one has more."""
-        is_exact = self.E is None or abs(factor) == 1
+    def _sum(self, factor: float) -> RoundedSum:
+        """A + factor E, stored as A is."""
+        E: Matrix
         if isinstance(self.A, SparseBall):
-            mass = self.sparse()[1]
-            term = mass.scaled(factor) if is_exact else mass.times(factor)
-            mid, carry = two_sum(self.A.mid, term.mid)
-            return mid, SparseBall(carry, self.A.radius + term.radius)
-        backend = backend_of(self.A.mid)
-        dense_mass = self.dense(backend)[1] or Ball(backend.eye(self.order))
-        dense_term = dense_mass.scaled(factor) if is_exact else dense_mass.times(factor)
-        mid, carry = two_sum(self.A.mid, dense_term.mid)
-        return mid, Ball(carry).widened(self.A.radius).widened(dense_term.radius)
+            _, E = self.sparse()
+        else:
+            backend = backend_of(self.A.mid)
+            E = Ball(backend.eye(self.order)) if self.E is None else dense_ball(self.E, backend)
+        return rounded_sum(self.A, E, factor, is_identity=self.E is None)
 
     def combination(self, factor: float) -> Matrix:
-        """A + factor E. The radius is the rounding that took place, so untouched entries stay exact."""
-        mid, remainder = self._sum(factor)
-        return type(remainder)(mid, remainder.magnitude())
+        """A + factor E."""
+        return self._sum(factor).ball()
 
     def shifted(self, rate: float) -> "Pencil":
         """With A − rate E. A small rate is lost in the rounding of large entries, so the remainder is kept too."""
-        mid, remainder = self._sum(-rate)
-        return replace(self, A=type(remainder)(mid, remainder.magnitude()), remainder=remainder)
+        found = self._sum(-rate)
+        return replace(self, A=found.ball(), remainder=found.remainder)

@@ -1,7 +1,9 @@
-"""A dense expansion with about twice the digits, for stiff or barely damped models (Lemma 12).
+"""A proposal for a dense expansion with about twice the digits, for stiff or barely damped models.
 
 The poles of a basis are rounded, so it misses a little of the response, which a second basis then holds.
 """
+
+from dataclasses import replace
 
 from ..backend import Array, backend_of
 from ..backend.linalg import block_diagonal
@@ -12,31 +14,32 @@ from ..proof.arithmetic.extended import Extended, extended_block
 from ..proof.arithmetic.rounding import Ball
 from ..proof.decay.protocol import Decay
 from ..proof.expansions.basis import DenseBasis, output_normal
-from ..proof.expansions.expansion import Expansion, expand_dense
-from ..proof.expansions.factor import Factor
+from ..proof.expansions.expansion import Expansion, check_fine_expansion
+from .decay import decay_of_basis
+from .expansion import expand_dense
 
-_CORRECTIONS = 2
+_CORRECTIONS = 2  # each gains as many digits as the solver has
 
 
 def refine_expansion(first: Expansion[DenseBasis], A: Extended, C: Ball, sign: LyapunovSolver) -> Expansion | None:
-    """Project the response on the basis of `first`, expand what is left, and check the two together."""
-    xp, basis, output = backend_of(C.mid).xp, first.basis, Extended.of(C)
-    X, G = Extended.of(first.factor.rows), Extended.of(basis.G.mid)
+    """Project the response on the basis of `first`, expand what is left, and have the two checked together."""
+    basis = first.basis
+    output = Extended.of(C)
+    G = Extended.of(basis.G.mid)
+    X = Extended.of(first.factor.rows)
     for _ in range(_CORRECTIONS):
-        residual = (basis.exact_S.center().T @ X + X @ A.center() + G.T @ output).high
-        if (correction := _correction(basis.S.mid, A.high, residual, sign)) is None:
+        residual = basis.exact_S.center().T @ X + X @ A.center() + G.T @ output
+        correction = _correction(basis.S.mid, A.high, residual.high, sign)
+        if correction is None:
             return None
         X = (X + Extended.of(correction)).center()
-    second, rows = _proposal(A.high, (output - G @ X).high, sign, first.decay)
-    lower = xp.tril(block_diagonal(basis.S.mid, second.S.mid), k=-1)
-    joint = output_normal(lower, xp.concat([basis.G.mid, second.G.mid], axis=1))
-    W = extended_block([[X], [Extended.of(rows)]]).center()
-    output_residual = (output - Extended.of(joint.G.mid) @ W).ball().norm()
-    state_residual = (W @ A - joint.exact_S @ W).ball().magnitude()
-    factor = Factor(W.high, is_ordered=first.factor.is_ordered)
-    return Expansion(
-        joint, factor, first.decay, output_residual, state_residual, W.low.norm(), factor_radius=W.low.magnitude()
-    )
+
+    second, second_rows = _expansion_of_rest(A.high, (output - G @ X).high, sign, first.decay)
+    joint_G = backend_of(C.mid).xp.concat([basis.G.mid, second.G.mid], axis=1)
+    joint = output_normal(block_diagonal(basis.S.mid, second.S.mid), joint_G, decay_of_basis)
+    W = extended_block([[X], [Extended.of(second_rows)]])
+    found = check_fine_expansion(A, C, joint, W, first.decay)
+    return replace(found, factor=replace(found.factor, is_ordered=first.factor.is_ordered))
 
 
 def _correction(S: Array, A: Array, residual: Array, sign: LyapunovSolver) -> Array | None:
@@ -47,9 +50,10 @@ def _correction(S: Array, A: Array, residual: Array, sign: LyapunovSolver) -> Ar
     return None if solved is None else solved[0]
 
 
-def _proposal(A: Array, C: Array, sign: LyapunovSolver, decay: Decay) -> tuple[DenseBasis, Array]:
+def _expansion_of_rest(A: Array, C: Array, sign: LyapunovSolver, decay: Decay) -> tuple[DenseBasis, Array]:
     """A basis and the rows for C e^{At}."""
-    if isinstance(sign, ModalForm) and (modal := sign.expand(C)):
+    modal = sign.expand(C) if isinstance(sign, ModalForm) else None
+    if modal is not None:
         return output_normal(modal.lower(), modal.G), modal.rows
     found = expand_dense(Ball(A), Ball(C), sign.factor(C.T, transposed=True), decay)
     return found.basis, found.factor.rows

@@ -18,11 +18,12 @@ from ..integration import stepping
 from ..integration.dense import ForcedResponse, FreeResponse
 from ..integration.signal import Signal
 from ..proof.arithmetic.extended import Extended
-from ..proof.arithmetic.mass import enclose_solution, extended_solution, solve_with_error
 from ..proof.arithmetic.rounding import Ball
-from ..proof.decay.dense import DenseDecay
 from ..proof.expansions.basis import DenseBasis
-from ..proof.expansions.expansion import Expansion, expand_dense, expand_modal
+from ..proof.expansions.expansion import Expansion
+from ..proving.decay import DenseDecay
+from ..proving.expansion import expand_dense, expand_modal
+from ..proving.mass import CheckedMass
 from ..proving.pencil import Pencil, dense_ball
 from ..proving.refinement import refine_expansion
 from .protocol import Output, Times
@@ -32,16 +33,17 @@ class DenseStructure(DensePencil):
     def __init__(self, pencil: Pencil, name: str, backend: Backend, *, is_scaled: bool = True) -> None:
         self._given, E = pencil.dense(backend)
         self._remainder = pencil.remainder
-        self._mass_radius: Array | None = None if E is None else E.radius
         mass = None if E is None else E.mid
-        super().__init__(self._given.mid, mass, name, None if is_scaled else backend.zeros(pencil.order) + 1.0)
+        weights = None if is_scaled else backend.zeros(pencil.order) + 1.0
+        super().__init__(self._given.mid, mass, name, weights)
+        self._checked_mass = None if E is None or self.mass is None else CheckedMass(E, self.mass)
 
     @cached
     def enclosure(self) -> Ball:
         """A ball about A that holds the exact E⁻¹A."""
         exact = self._given
-        if self.mass is not None:
-            exact = enclose_solution(self.mass, exact, self._unscaled(), self._mass_radius)
+        if self._checked_mass is not None:
+            exact = self._checked_mass.enclose(exact, self._unscaled())
         return Ball(self.A, None if exact.radius is None else similar(exact.radius, self.weights))
 
     def extended(self) -> Extended:
@@ -49,8 +51,8 @@ class DenseStructure(DensePencil):
         solved = Extended.of(self._given)
         if self._remainder is not None:
             solved = Extended(self._given.mid, dense_ball(self._remainder, self.backend))
-        if self.mass is not None:
-            solved = extended_solution(self.mass, solved, self._unscaled(), self._mass_radius)
+        if self._checked_mass is not None:
+            solved = self._checked_mass.refine(solved, self._unscaled())
         return solved if self.weights is None else solved.scaled(self.weights[:, None] / self.weights)
 
     def _unscaled(self) -> Array:
@@ -61,7 +63,7 @@ class DenseStructure(DensePencil):
         return DenseDecay(self.enclosure, self.sign, self.name)
 
     def enclose_input(self, B: Ball) -> tuple[Ball, bool]:
-        solved = solve_with_error(self.mass, B, self._mass_radius)
+        solved = B if self._checked_mass is None else self._checked_mass.solve(B)
         return solved if self.weights is None else solved.scaled(self.weights[:, None]), True
 
     def speed(self) -> tuple[float, bool]:

@@ -8,7 +8,6 @@ from ..backend import Backend
 from ..equations.energy import mechanical_scalings
 from ..equations.sparse import balanced_scalings
 from ..factorisation.condensed import second_order_form
-from ..proof.expansions.adi import AdiCheck
 from ..proof.expansions.expansion import Expansion
 from ..proving.pencil import Pencil
 from .protocol import Times
@@ -24,9 +23,8 @@ class SecondOrderStructure(SparseStructure):
             np.abs(self.A.diagonal(-n) * self.E.diagonal()[:n] / self.A.diagonal(n) / self.E.diagonal()[n:]).max()
         )
 
-    def _finish(self, check: AdiCheck) -> Expansion:
+    def _finish(self, expansion: Expansion) -> Expansion:
         """A smooth state has far less energy than a rough one of the same norm."""
-        expansion = super()._finish(check)
         if self.energy is None:
             return expansion
         return replace(expansion, energy=self.energy.by_energy() * expansion.output_residual)

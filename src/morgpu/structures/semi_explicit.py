@@ -20,10 +20,10 @@ from ..equations.constraints import (
     typical_rate,
 )
 from ..errors import SingularError
-from ..proof.arithmetic.inverse import UNCHECKED, SparseInverse
 from ..proof.arithmetic.rounding import Ball
 from ..proof.arithmetic.sparse import SparseBall
 from ..proof.kinds.maps import Explicit, LinearMap, Product, Sum
+from ..proving.inverse import UNCHECKED, sparse_inverse
 from ..proving.pencil import Pencil, dense_ball
 from .form import Form
 
@@ -102,7 +102,7 @@ def _without_fixed_states(model: _Equations) -> _Equations:
 
 def _already_ordinary(model: _Equations) -> Form:
     """The entry E⁻¹ start is the selection, and a jump that the removed states cause."""
-    selection, inverse = model.selection, SparseInverse(model.E, "E")
+    selection, inverse = model.selection, sparse_inverse(model.E, "E")
     jump = model.start.between(np.ones(len(model.kept)), entries(selection.mid, 0) == 0)
     entry: LinearMap = Explicit(selection)
     if has_jump := bool(jump.magnitude().count_nonzero()):
@@ -122,7 +122,7 @@ def _eliminated(model: _Equations) -> Form | None:
         return None
     if not has_full_pattern(inner.A.mid):
         return None
-    inverse, coupling = SparseInverse(inner.A, "the algebraic block of A"), model.A.part(first, second)
+    inverse, coupling = sparse_inverse(inner.A, "the algebraic block of A"), model.A.part(first, second)
     from_states, from_inputs = -(inverse @ dense_ball(model.A.part(second, first), HOST)), -(inverse @ inner.B)
     A = dense_ball(outer.A, HOST) + coupling @ from_states
     B, C, D = outer.B + coupling @ from_inputs, outer.C + inner.C @ from_states, outer.D + inner.C @ from_inputs
@@ -172,7 +172,7 @@ def _regularised(model: _Equations, is_discrete: bool) -> Form:
         model, is_lowered = _lowered(model, rate), True
         moved, rows, columns = _moved(model)
     E, A = model.E + moved, model.A.between(rows == 0, columns == 0) + moved.scaled(-rate)
-    inverse = SparseInverse(E, "the regularised E")
+    inverse = sparse_inverse(E, "the regularised E")
 
     def diagonal(factors: np.ndarray) -> Explicit:
         return Explicit(SparseBall.of(sp.diags_array(factors)))

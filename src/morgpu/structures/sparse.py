@@ -1,7 +1,7 @@
 """Sparse models: low-rank ADI, checked step by step."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._cache import cached
-from ..backend import EPS, HOST, Array, Backend
+from ..backend import EPS, Array, Backend
 from ..backend.linalg import largest, r_factor, unit_scale
 from ..backend.threads import tasks_only
 from ..checks import check_range
@@ -19,13 +19,15 @@ from ..equations.sparse import DENSE_CHECK_LIMIT, Scalings, SparsePencil, balanc
 from ..errors import UndecidedError
 from ..integration.krylov import KrylovResponse
 from ..integration.signal import Signal
-from ..proof.arithmetic.inverse import SparseInverse, quotient_norm
+from ..proof.arithmetic.inverse import quotient_norm
 from ..proof.arithmetic.rounding import Ball
 from ..proof.arithmetic.sparse import SparseBall
-from ..proof.decay.energy import EnergyDecay, energy_decay, probed_decay
+from ..proof.decay.energy import EnergyDecay
 from ..proof.decay.protocol import Decay, UniformDecay
-from ..proof.expansions.adi import AdiCheck
 from ..proof.expansions.expansion import Expansion
+from ..proving.adi import CheckedRun
+from ..proving.decay import decay_by_energy, probed_decay
+from ..proving.inverse import sparse_inverse
 from ..proving.pencil import Pencil
 from .dense import DenseStructure
 from .expanded import ExpandedRealisation
@@ -37,6 +39,7 @@ _CONSTRAINED_CHECK_LIMIT = 4000  # flows with constraints seldom have an energy,
 _EXPANSION_TOLERANCE = 1e-12
 _WANTED_ALLOWANCE = 1e-13  # of ‖Z‖, for each state
 _TOLERATED = 100  # times that, which serves a reduction; a certifier refines if it must
+_HOPELESS = 30  # times the tolerated allowance, after one cycle of shifts
 _SHARP_ALLOWANCE = 1e-14
 _FACTOR_TOLERANCE = 1e-8  # of the residual factor, so the Lyapunov residual is at rounding level
 
@@ -68,9 +71,11 @@ class SparseStructure(SparsePencil):
 
     @cached
     def energy(self) -> EnergyDecay | None:
-        return next(
-            filter(None, (energy_decay(*self._exact, energy, self.backend) for energy in self._energies())), None
-        )
+        for proposal in self._energies():
+            found = decay_by_energy(*self._exact, proposal, self.backend)
+            if found is not None:
+                return found
+        return None
 
     @cached
     def _decay(self) -> Decay:
@@ -106,11 +111,15 @@ class SparseStructure(SparsePencil):
         B = B.scaled(self.rows)
         if not self.has_mass:
             return B, True
-        inverse = SparseInverse(self._exact[1], "E")
+        inverse = sparse_inverse(self._exact[1], "E")
         return inverse @ B, inverse.proved
 
     def speed(self) -> tuple[float, bool]:
-        return quotient_norm(self._exact[1] if self.has_mass else None, self._exact[0])
+        A, E = self._exact
+        if not self.has_mass:
+            return quotient_norm(None, A), True
+        inverse = sparse_inverse(E, "E")
+        return quotient_norm(inverse, A), inverse.proved
 
     def gramian(self, B: Array) -> Array:
         self.expect(False, B.shape[1])
@@ -130,31 +139,29 @@ class SparseStructure(SparsePencil):
         with tasks_only():
             return self._refined_expansion(C, _SHARP_ALLOWANCE)
 
-    def _start(self, C: Ball, refine: bool) -> tuple[Adi, AdiCheck, Callable[[], float]]:
-        """A run, its check, and the residual below which further steps would narrow nothing."""
-        weights, C = self._decay.weights, C.to(HOST)
-        run = Adi(self, C.mid.T, transposed=True, tolerance=_EXPANSION_TOLERANCE, weights=weights, refine=refine)
-        check = AdiCheck(self, (self._exact[0].radius, self._exact[1].radius), run, C)
-        return run, check, lambda: min(check.residual / 2, run.required())
+    def _start(self, C: Ball, refine: bool) -> CheckedRun:
+        A, E = self._exact
+        return CheckedRun(self, (A.radius, E.radius), C, self._decay, tolerance=_EXPANSION_TOLERANCE, refine=refine)
 
-    def _plain_expansion(self, C: Ball, wanted: float) -> Expansion | None:
-        """None as soon as plain solves show that they leave an allowance far above `wanted` ‖Z‖."""
-        (run, check, floor), wanted = self._start(C, refine=False), wanted / self._decay.l2
-        for step in run.steps(floor, wanted):
-            check.add(step)
-            if len(run.shifts) >= len(self.spectrum.cycle) and check.residual > 30 * _TOLERATED * wanted * run.size:
+    def _plain_expansion(self, C: Ball, allowance: float) -> Expansion | None:
+        """None as soon as plain solves show that they leave far more than `allowance` ‖Z‖."""
+        checked = self._start(C, refine=False)
+        run = checked.run
+        residual = allowance / self._decay.l2
+        for _ in checked.steps(residual):
+            is_past_cycle = len(run.shifts) >= len(self.spectrum.cycle)
+            if is_past_cycle and checked.errors > _HOPELESS * _TOLERATED * residual * run.size:
                 return None
-        check.settle()
-        return self._finish(check) if check.residual <= _TOLERATED * wanted * run.size else None
+        return self._finish(checked.expansion()) if checked.errors <= _TOLERATED * residual * run.size else None
 
-    def _refined_expansion(self, C: Ball, wanted: float) -> Expansion:
-        run, check, floor = self._start(C, refine=True)
-        for step in run.steps(floor, wanted / self._decay.l2):
-            check.add(step)
-        return self._finish(check)
+    def _refined_expansion(self, C: Ball, allowance: float) -> Expansion:
+        checked = self._start(C, refine=True)
+        for _ in checked.steps(allowance / self._decay.l2):
+            pass
+        return self._finish(checked.expansion())
 
-    def _finish(self, check: AdiCheck) -> Expansion:
-        return check.expansion(self._decay)
+    def _finish(self, expansion: Expansion) -> Expansion:
+        return expansion
 
     def from_users_states(self, full: Expansion, weights: np.ndarray) -> Expansion:
         """Entered states violate no constraint, and the energy is large only for those that do."""

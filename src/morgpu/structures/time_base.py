@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -17,13 +18,12 @@ from ..equations.mass import DenseMass
 from ..equations.stability import undecided, unstable
 from ..errors import InputError, SingularError, StabilityError, UndecidedError
 from ..integration.steps import steps_before
-from ..proof.arithmetic.inverse import UNCHECKED, SparseInverse
-from ..proof.arithmetic.mass import solve_with_error
 from ..proof.arithmetic.rounding import Ball
 from ..proof.expansions.error_map import ResponseMap
 from ..proof.time.flow import amplification
-from ..proof.time.horizon import on_horizon
-from ..proof.time.steps import on_steps
+from ..proving.horizon import on_horizon
+from ..proving.inverse import UNCHECKED, sparse_inverse
+from ..proving.mass import CheckedMass
 from ..proving.pencil import Pencil, dense_ball
 from .form import Form
 
@@ -67,7 +67,7 @@ class Continuous:
         return amplification(self.rate * (horizon or 0.0))
 
     def restrict(self, response: ResponseMap, horizon: float) -> ResponseMap:
-        return on_horizon(response, horizon, self.rate)
+        return on_horizon(response, Fraction(horizon), self.rate, is_discrete=False)
 
 
 @dataclass(frozen=True)
@@ -100,10 +100,10 @@ class Discrete:
         try:
             if isinstance(mass, Ball):
                 backend, energies = backend_of(mass.mid), tuple[Energy, ...]()
-                Y = solve_with_error(DenseMass(mass.mid.T), form.C.T.to(backend), mass.T.radius)
+                Y = CheckedMass(mass.T, DenseMass(mass.mid.T)).solve(form.C.T.to(backend))
                 C = Y if pencil.E is None else dense_ball(pencil.E, backend).T @ Y
             else:
-                inverse, energies = SparseInverse(mass.T, "A + E"), (Energy([mass.mid]),)  # ‖E x‖² falls at each step
+                inverse, energies = sparse_inverse(mass.T, "A + E"), (Energy([mass.mid]),)  # ‖E x‖² falls at each step
                 Y, assumption = inverse @ form.C.T, assumption or ("" if inverse.proved else UNCHECKED)
                 C = pencil.sparse()[1].T @ Y
         except SingularError:
@@ -136,7 +136,7 @@ class Discrete:
         return amplification(0 if horizon is None else self.steps(horizon) * math.log(self.radius))
 
     def restrict(self, response: ResponseMap, horizon: float) -> ResponseMap:
-        return on_steps(response, self.steps(horizon), self.radius)
+        return on_horizon(response, Fraction(self.steps(horizon)), self.radius, is_discrete=True)
 
 
 TimeBase = Continuous | Discrete

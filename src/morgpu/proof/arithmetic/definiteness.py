@@ -1,139 +1,155 @@
 """Tests of positive definiteness that rounding cannot fool (Lemmas 5 and 6). A failure proves nothing."""
 
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from ...backend import backend_of
 from ...backend.linalg import cholesky, power_of_two
 from ...backend.sparse import norm_bound
-from ...errors import SingularError
 from ...factorisation import Analysis
-from ...factorisation.superlu import HostFactor
 from .rounding import SAFETY, Ball, accurate_sum, gamma
 from .sparse import SparseBall
+
+_NOISE = 4  # an entry below this many times its radius joins the radius, so that blocks may fall apart
+_LEAST_WEIGHT = 1e-60  # of the largest: no product with a weight may underflow
+# Shares of a proposed diagonal. Any below 1 are sound; these leave enough of it to be useful.
+_LOST_TO_RADIUS = 0.5
+_LOST_TO_FACTORS = 0.25
+_LOST_IN_ALL = 0.75
 
 
 def is_positive_definite(S: Ball) -> bool:
     """Whether the symmetric part of every member of S is shown to be positive definite (Lemma 5).
 
-    If Cholesky's method runs to its end on S − cI, then S ≥ (c − γₙ₊₁ tr S) I. Where that is too
+    If Cholesky's method runs to its end on S − cI, then S ≥ (c − γₙ₊₂ tr S) I. Where that is too
     coarse, the factor's residual is measured: S ≥ (c − ‖S − cI − LLᵀ‖) I.
     """
-    backend, order = backend_of(S.mid), S.mid.shape[0]
+    backend = backend_of(S.mid)
     xp = backend.xp
+    order = S.mid.shape[0]
     diagonal = xp.linalg.diagonal(S.mid)
     if not bool(xp.all(diagonal > 0)):
         return False
     scale = 1 / power_of_two(xp.sqrt(diagonal))
-    S = (S + S.T).scaled(scale[:, None] * scale)
-    shift = 2 * gamma(order + 2) * float(xp.linalg.trace(S.mid)) + S.error()
-    if cholesky(S.mid - shift * backend.eye(order)) is not None:
+    symmetric = (S + S.T).scaled(scale[:, None] * scale)
+
+    coarse_shift = 2 * gamma(order + 2) * float(xp.linalg.trace(symmetric.mid)) + symmetric.error()
+    if cholesky(symmetric.mid - coarse_shift * backend.eye(order)) is not None:
         return True
-    shift = gamma(8) * S.norm() + SAFETY * S.error()
-    shifted = S - Ball(shift * backend.eye(order))
+
+    fine_shift = gamma(8) * symmetric.norm() + SAFETY * symmetric.error()
+    shifted = symmetric - Ball(fine_shift * backend.eye(order))
     L = cholesky(shifted.mid)
-    return L is not None and accurate_sum((Ball(-L), Ball(L.T)), start=shifted).norm() < shift
+    if L is None:
+        return False
+    return accurate_sum((Ball(-L), Ball(L.T)), start=shifted).norm() < fine_shift
 
 
-def diagonal_below(S: SparseBall, guess: np.ndarray | None = None, *, sharp: bool = True) -> np.ndarray | None:
-    """d > 0 with every symmetric member of S at least diag(d), or None where none is found (Lemma 6).
+@dataclass(frozen=True, eq=False)
+class DiagonalBound:
+    """Every symmetric member of `matrix` is at least diag(`diagonal`), which is positive.
 
-    Gershgorin's theorem, scaled by a `guess` of the lowest eigenvector, often proves it at no cost.
-    Otherwise inverse iteration proposes d and a factorisation confirms it. Unless `sharp`, any d will do.
-    Nothing follows for the symmetric part of any other member, so take that part first.
+    Nothing follows for the symmetric part of any other member, so callers take that part first.
     """
-    mid, radius = sp.csr_array(S.mid), sp.csr_array(S.radius)
+
+    matrix: SparseBall
+    diagonal: np.ndarray
+
+    def below(self, S: SparseBall) -> np.ndarray:
+        """The diagonal, for a caller that asked about S."""
+        assert S is self.matrix
+        return self.diagonal
+
+
+FindDiagonal = Callable[[SparseBall], DiagonalBound | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrated:
+    """diag(scale) `given` diag(scale) lies within `radius` of `mid`, whose diagonal is near 1."""
+
+    given: SparseBall
+    mid: Any
+    radius: Any
+    scale: np.ndarray
+
+
+def equilibrated(S: SparseBall) -> Equilibrated | None:
+    """None unless S is finite, with a positive diagonal."""
+    mid = sp.csr_array(S.mid)
+    radius = sp.csr_array(S.radius)
     diagonal = mid.diagonal()
-    if not ((diagonal > 0).all() and np.isfinite(mid.data).all() and np.isfinite(radius.data).all()):
+    is_finite = np.isfinite(mid.data).all() and np.isfinite(radius.data).all()
+    if not (is_finite and (diagonal > 0).all()):
         return None
     scale = 1 / power_of_two(np.sqrt(diagonal))
-    mid, radius = (sp.diags_array(scale) @ M @ sp.diags_array(scale) for M in (mid, radius))
-    noise = mid.multiply(4 * radius > abs(mid))  # without these entries, blocks may fall apart
-    mid, radius = sp.csr_array(mid - noise), radius + abs(noise)
-    found, vectors = None, [np.ones(len(scale)), 1 / scale]
-    if guess is not None and 0 < np.abs(guess).max() < np.inf:
-        vectors.append(np.abs(guess) / np.abs(guess).max() / scale)
-    for v in reversed(vectors):
-        v = np.maximum(v / v.max(), 1e-60)  # no product with it may underflow
-        discs = _gershgorin(mid, radius, v)
-        if discs.min() > 0 and (found is None or (discs / scale**2).min() > found.min()):
-            found = discs / scale**2
-            lowest = vectors[-1] / vectors[-1].max()
-            if not sharp or found.min() > 0.1 * lowest @ (mid @ lowest) / np.sum((lowest * scale) ** 2):
-                return found
-    analysis = Analysis(mid)
-    with suppress(SingularError):
-        for proposal in _proposals(mid, scale**2, sharp, analysis):
-            # A matrix within the radius is at least −diag(radius v / v), for any v > 0.
-            v = proposal**-0.5
-            lost = SAFETY * (radius @ v / v + gamma(2) * (mid.diagonal() + proposal))
-            if not (lost < proposal / 2).all():
-                continue
-            lost += _distance_from_semidefinite(mid - sp.diags_array(proposal), analysis, proposal.min() / 4)
-            if (lost < 0.75 * proposal).all():
-                return np.asarray((proposal - lost) / scale**2 / SAFETY)
-    return found
+    scaling = sp.diags_array(scale)
+    scaled_mid = scaling @ mid @ scaling
+    scaled_radius = scaling @ radius @ scaling
+    noise = scaled_mid.multiply(_NOISE * scaled_radius > abs(scaled_mid))
+    return Equilibrated(S, sp.csr_array(scaled_mid - noise), scaled_radius + abs(noise), scale)
 
 
-def smallest_eigenvalue(S: Any) -> float:
-    """μ > 0 with the symmetric part of the sparse S at least μI, or 0 where none is found."""
-    found = diagonal_below(SparseBall.of(S).doubled_part(1))
-    return 0.0 if found is None else float(found.min()) / 2
+def below_by_discs(S: Equilibrated, proposal: np.ndarray) -> DiagonalBound | None:
+    """Lemma 6: the leftmost points of Gershgorin's discs of diag(v)⁻¹ S diag(v), for proposed weights v."""
+    v = np.maximum(proposal / proposal.max(), _LEAST_WEIGHT)
+    terms = int(np.diff(S.mid.indptr).max())
+    row_sums = (1 + gamma(2 * terms + 8)) * (abs(S.mid) @ v) + SAFETY * (S.radius @ v)
+    leftmost = 2 * S.mid.diagonal() - row_sums / v
+    if not leftmost.min() > 0:
+        return None
+    return DiagonalBound(S.given, leftmost / S.scale**2)
 
 
-def _gershgorin(mid: Any, radius: Any, v: np.ndarray) -> np.ndarray:
-    """The leftmost points of the discs of diag(v)⁻¹ S diag(v). S less their diagonal matrix is semidefinite."""
-    terms = int(np.diff(mid.indptr).max())
-    return np.asarray(2 * mid.diagonal() - ((1 + gamma(2 * terms + 8)) * (abs(mid) @ v) + SAFETY * (radius @ v)) / v)
+def below_by_factors(S: Equilibrated, proposal: np.ndarray, analysis: Analysis) -> DiagonalBound | None:
+    """Lemma 6: most of a proposed diagonal, if S less that has factors with positive pivots."""
+    if not (proposal > 0).all():
+        return None
+    v = proposal**-0.5  # a matrix within the radius is at least −diag(radius v / v), for any v > 0
+    lost_to_radius = SAFETY * (S.radius @ v / v + gamma(2) * (S.mid.diagonal() + proposal))
+    if not (lost_to_radius < _LOST_TO_RADIUS * proposal).all():
+        return None
+    shifted = S.mid - sp.diags_array(proposal)
+    lost = lost_to_radius + _distance_from_semidefinite(shifted, analysis, _LOST_TO_FACTORS * proposal.min())
+    if not (lost < _LOST_IN_ALL * proposal).all():
+        return None
+    return DiagonalBound(S.given, (proposal - lost) / S.scale**2 / SAFETY)
 
 
-def _proposals(S: Any, uniform: np.ndarray, sharp: bool, analysis: Analysis) -> Iterator[np.ndarray]:
-    """Diagonals likely to lie below S, whose own is near 1: in each connected block, multiples of I and `uniform`."""
-    order = S.shape[0]
-    if not sharp:
-        yield np.full(order, max(1e-10, 8 * _cholesky_error(S) * analysis.is_fast))
-    factor = analysis.factor(S, "S", pivoting=False)
-    if isinstance(factor, HostFactor) and factor.symmetric_factors() is None:
-        return
-    blocks = connected_components(S, directed=False)[1]
-    masses = np.column_stack([np.ones(order), uniform / uniform.max()])
-    V = np.random.default_rng(0).standard_normal((order, 2)) + 1.0
-    with np.errstate(all="ignore"):
-        for _ in range(12):
-            V = factor.solve(masses * V)
-            sizes = np.column_stack([np.sqrt(np.bincount(blocks, squares))[blocks] for squares in (masses * V**2).T])
-            V = V / sizes
-        estimate = np.nan_to_num(masses / sizes, posinf=0.0).sum(axis=1)
-    if (estimate > 0).all():
-        yield from (0.4 * estimate, 0.1 * estimate)
-
-
-def _cholesky_error(S: Any) -> float:
+def cholesky_error(S: Any) -> float:
     """e with S ≥ −eI if Cholesky's method runs to its end on the upper triangle of S, as in Lemma 5."""
-    return 2 * gamma(S.shape[0] + 2) * float(np.abs(S.diagonal()).sum()) + SAFETY * norm_bound(S - S.T)
+    trace = float(np.abs(S.diagonal()).sum())
+    return 2 * gamma(S.shape[0] + 2) * trace + SAFETY * norm_bound(S - S.T)
 
 
 def _distance_from_semidefinite(S: Any, analysis: Analysis, enough: float) -> float:
-    """e with S ≥ −eI, from factors L U ≈ S with positive pivots; infinite if there are none.
-
-    With the pivots shared between the factors, LU + (LU)ᵀ ≥ −‖L − Uᵀ‖²/2, and |S − LU| ≤ γₖ|L||U|
-    in a row where L has k entries.
-    """
-    if analysis.is_fast and (error := _cholesky_error(S)) < enough:  # PARDISO does not show its factors
-        return error if analysis.has_cholesky_factor(S) else np.inf
+    """e with S ≥ −eI; infinite if the elimination meets a pivot that is not positive."""
+    if analysis.is_fast:  # PARDISO does not show its factors, so it serves only where the coarse bound is `enough`
+        error = cholesky_error(S)
+        if error < enough:
+            return error if analysis.has_cholesky_factor(S) else np.inf
     factors = analysis.lu(S, "S", pivoting=False).symmetric_factors()
-    if factors is None:
-        return np.inf
-    L, U = factors
-    roots = np.sqrt(U.diagonal())
-    L, U = sp.csr_array(L @ sp.diags_array(roots)), sp.csr_array(sp.diags_array(1 / roots) @ U)
+    return np.inf if factors is None else _distance_by_factors(*factors)
+
+
+def _distance_by_factors(unit_lower: Any, upper: Any) -> float:
+    """With the pivots shared between the factors, LU + (LU)ᵀ ≥ −‖L − Uᵀ‖²/2.
+
+    The elimination's own error is at most γₖ₊₂|L||U| in a row where L has k entries.
+    """
+    roots = np.sqrt(upper.diagonal())
+    L = sp.csr_array(unit_lower @ sp.diags_array(roots))
+    U = sp.csr_array(sp.diags_array(1 / roots) @ upper)
     skew = norm_bound(L - U.T) + gamma(2) * (norm_bound(L) + norm_bound(U))
-    L, U, ones = abs(L), abs(U), np.ones(S.shape[0])
+
+    L.data = np.abs(L.data)  # from here on only |L| and |U| count, and they may be large
+    U.data = np.abs(U.data)
     rounding = gamma(1) * (np.diff(L.indptr) + 2)
-    backward = np.sqrt((rounding * (L @ (U @ ones))).max() * ((rounding @ L) @ U).max())
-    return float(SAFETY * (backward + skew**2 / 4))
+    row_sums = rounding * (L @ (U @ np.ones(len(roots))))
+    column_sums = (rounding @ L) @ U
+    backward_error = np.sqrt(row_sums.max() * column_sums.max())
+    return float(SAFETY * (backward_error + skew**2 / 4))

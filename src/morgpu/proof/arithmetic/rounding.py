@@ -8,12 +8,14 @@ import numpy as np
 
 from ...backend import Array, Backend, backend_of, to_host
 from ...backend.linalg import norm, norm_from_sums, product, row_norms, unit_scale
-from ...errors import InputError
+from ...errors import ConvergenceError, InputError
 from .splitting import split_sum
 
 UNIT = 2.0**-53  # the relative error of one rounding
 SMALLEST = math.ulp(0.0)  # the most that a product with a power of two can lose by underflow
 SAFETY = 1.001  # covers the rounding of a bound itself, which only adds and multiplies positive numbers
+LARGEST_RESIDUAL = 0.9  # of an r in 1/(1 − r): the difference then keeps its digits, and SAFETY covers it
+_LARGEST_DEFECT = 1e-4  # of orthonormality: SAFETY then covers its square
 
 
 def gamma(roundings: float) -> float:
@@ -157,6 +159,13 @@ def orthogonality_defect(Q: Array, *, accurate: bool = True) -> float:
     """d ≥ ‖QᵀQ − I‖. Then ‖Qz‖ is within d‖z‖ of ‖z‖, and Q within d of a matrix with orthonormal columns."""
     identity = Ball(backend_of(Q).eye(Q.shape[1]))
     return (accurate_sum((Ball(Q.T), Ball(Q)), start=-identity) if accurate else Ball(Q.T) @ Ball(Q) - identity).norm()
+
+
+def nearly_orthonormal(defect: float) -> float:
+    """The defect, for a bound that is of the first order in it."""
+    if not defect < _LARGEST_DEFECT:
+        raise ConvergenceError(f"a computed rotation is {defect:.0e} away from being orthogonal")
+    return defect
 
 
 @dataclass(frozen=True)

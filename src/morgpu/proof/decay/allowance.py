@@ -6,10 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...backend import Array, backend_of, to_host
-from ...backend.linalg import column_norms, norm, norms, row_norms, unit_scale
+from ...backend.linalg import column_norms, norm, norms, unit_scale
 from ..arithmetic.rounding import SAFETY, Ball, gamma, lapack_error, spectral_norm
 
-_MAX_ROWS = 8
+# Any values of these are sound.
+_MOST_ROWS = 8  # each costs a row of the product with the samples
+_MOST_ROWS_IF_STIFF = 32
+_WORTH_A_ROW = 2  # times the scalar part that remains anyway
+_THETA_RANGE = (1e-12, 1e12)  # so that neither part of a sum is scaled out of range
 
 
 @dataclass(frozen=True)
@@ -24,29 +28,39 @@ class Allowance:
             object.__setattr__(self, "scalar", math.inf)
 
     def __add__(self, other: "Allowance") -> "Allowance":
-        if self.rows is None or other.rows is None:
-            rows = other.rows if self.rows is None else self.rows
-        else:  # (a + b)² ≤ (1 + θ) a² + (1 + 1/θ) b², which is tight where b = θa
-            a, b = norms(self.rows, other.rows).tolist()
-            theta = min(max(b / a, 1e-12), 1e12) if a else 1e12
-            parts = [self.rows * math.sqrt(1 + theta), other.rows * math.sqrt(1 + 1 / theta)]
-            rows = backend_of(self.rows).xp.concat(parts)
-        return Allowance(self.scalar + other.scalar, rows)
+        scalar = self.scalar + other.scalar
+        if self.rows is None:
+            return Allowance(scalar, other.rows)
+        if other.rows is None:
+            return Allowance(scalar, self.rows)
+        # (a + b)² ≤ (1 + θ) a² + (1 + 1/θ) b², which is tight where b = θa
+        a, b = norms(self.rows, other.rows).tolist()
+        theta = float(np.clip(b / a if a else math.inf, *_THETA_RANGE))
+        parts = [self.rows * math.sqrt(1 + theta), other.rows * math.sqrt(1 + 1 / theta)]
+        return Allowance(scalar, backend_of(self.rows).xp.concat(parts))
 
     def __mul__(self, factor: float) -> "Allowance":
         return Allowance(self.scalar * factor, None if self.rows is None else self.rows * factor)
 
     def worst(self) -> float:
         """A bound on the largest value at a unit state."""
-        return self.scalar + (0.0 if self.rows is None else spectral_norm(self.rows))
+        if self.rows is None:
+            return self.scalar
+        return self.scalar + spectral_norm(self.rows)
 
     def values(self, X: Array) -> Array:
         """About the value at each column of X."""
-        return self.scalar * row_norms(X.T) + (0.0 if self.rows is None else row_norms((self.rows @ X).T))
+        values = self.scalar * column_norms(X)
+        if self.rows is not None:
+            values = values + column_norms(self.rows @ X)
+        return values
 
     def largest_on(self, B: Ball) -> float:
         """A bound on the value at B v, for a unit v."""
-        return SAFETY * (self.scalar * B.norm() + (0.0 if self.rows is None else (Ball(self.rows) @ B).norm()))
+        value = self.scalar * B.norm()
+        if self.rows is not None:
+            value += (Ball(self.rows) @ B).norm()
+        return SAFETY * value
 
     def on_columns(self, B: Ball) -> np.ndarray:
         """A bound on the value at each column of every member of B, on the host."""
@@ -63,18 +77,25 @@ class Allowance:
         return Allowance(rounding, self.scalar * M) + Allowance(0.0, backend_of(M).asarray(self.rows) @ M)
 
     def compact(self, more_rows: bool = False) -> "Allowance":
-        """A bound on this one with only the rows that are worth their cost online."""
+        """A bound on this one, in which all but the leading singular directions are traded for their norm."""
         if self.rows is None or self.rows.shape[0] == 0:
             return Allowance(self.scalar)
-        scale = unit_scale(self.rows)
-        rows = self.rows / scale
-        gram = to_host(rows @ rows.T)
-        squares, U = np.linalg.eigh(gram)
-        descending = [*squares[::-1], 0.0]
-        rounding = (gamma(math.prod(rows.shape)) + lapack_error(gram)) * descending[0]
-        sigma = [scale * math.sqrt(max(s, 0.0) + rounding) for s in descending]
-        most = 4 * _MAX_ROWS if more_rows else _MAX_ROWS
-        floor = self.scalar + sigma[min(most, len(sigma) - 1)]
-        keep = sum(s > 2 * floor for s in sigma[:-1][:most])
-        kept = (backend_of(rows).asarray(U[:, U.shape[1] - keep :].T) @ self.rows) * SAFETY if keep else None
-        return Allowance(self.scalar + SAFETY * sigma[keep], kept)
+        sigma, U = _singular_bounds(self.rows)
+        most = min(_MOST_ROWS_IF_STIFF if more_rows else _MOST_ROWS, len(sigma) - 1)
+        remains_anyway = self.scalar + sigma[most]
+        kept = sum(value > _WORTH_A_ROW * remains_anyway for value in sigma[:most])
+        scalar = self.scalar + SAFETY * sigma[kept]
+        if not kept:
+            return Allowance(scalar)
+        leading = backend_of(self.rows).asarray(U[:, -kept:].T)
+        return Allowance(scalar, (leading @ self.rows) * SAFETY)
+
+
+def _singular_bounds(rows: Array) -> tuple[list[float], np.ndarray]:
+    """Bounds on the singular values, descending, and then on the rounding; and the left vectors, ascending."""
+    scale = unit_scale(rows)
+    unit_rows = rows / scale
+    gram = to_host(unit_rows @ unit_rows.T)
+    squares, U = np.linalg.eigh(gram)
+    rounding = (gamma(math.prod(rows.shape)) + lapack_error(gram)) * squares[-1]
+    return [scale * math.sqrt(max(square, 0.0) + rounding) for square in (*squares[::-1], 0.0)], U

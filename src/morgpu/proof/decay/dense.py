@@ -1,105 +1,112 @@
 """How much of a trajectory of a dense ẋ = A x there is, over all time (Lemmas 9 and 10).
 
-These constants turn the residual of a computed factor into a bound on the output.
+These constants turn the residual of a computed factor into a bound on the output. They hold for every member of A.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..._cache import cached
 from ...backend import Array, backend_of, to_host
-from ...backend.linalg import cholesky, norm, unit_scale
-from ...equations.sign import LyapunovSolver
-from ...errors import UndecidedError
+from ...backend.linalg import norm, unit_scale
 from ..arithmetic.definiteness import is_positive_definite
-from ..arithmetic.rounding import SAFETY, Ball, accurate_sum, lapack_error
+from ..arithmetic.rounding import LARGEST_RESIDUAL, SAFETY, Ball, accurate_sum, lapack_error
 from .allowance import Allowance
+from .protocol import UniformDecay
 
-_ROWS = 8
+_ROWS = 8  # directions of the form of Lemma 10 that get rows of their own; any number is sound
+_FORM_ROUNDINGS = 8  # of each of its coefficients
 
 
-class DenseDecay:
-    """Proved bounds for every member of the ball A. `sign` belongs to its midpoint."""
+def dissipative_decay(A: Ball, rate: float) -> UniformDecay | None:
+    """κ² = 1/(2μ) if A + Aᵀ ≤ −2μI, for a proposed `rate` μ."""
+    identity = backend_of(A.mid).eye(A.mid.shape[0])
+    if not (rate > 0 and is_positive_definite(-A - Ball(rate * identity))):
+        return None
+    return UniformDecay(SAFETY * math.sqrt(0.5 / rate), proved=True)
 
-    proved, weights, peak_ratio = True, None, math.inf
 
-    def __init__(self, A: Ball, sign: LyapunovSolver, name: str) -> None:
-        self._A, self._sign, self._name = A, sign, name
-        self._backend = backend_of(A.mid)
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """A symmetric H with ‖AᵀH + HA + M‖ ≤ `error`."""
 
-    @cached
-    def _dissipation(self) -> float:
-        """μ with A + Aᵀ ≤ −2μI, or 0. Eigenvalues propose it and a factorisation confirms it."""
-        xp, A = self._backend.xp, self._A
-        symmetric = (A.mid + A.mid.T) * -0.5
-        if cholesky(symmetric) is None:
-            return 0.0
-        mu = 0.95 * float(xp.min(xp.linalg.eigvalsh(symmetric)))
-        return mu if mu > 0 and is_positive_definite(-A - Ball(mu * self._backend.eye(A.mid.shape[0]))) else 0.0
+    A: Ball
+    M: Array
+    H: Array
+    error: float
 
-    def _moment(self, M: Array, small: float | None = None) -> tuple[Array, float]:
-        """H ≈ ∫ e^{Aᵀt} M e^{At} dt, and a bound on ‖AᵀH + HA + M‖.
+    def solves(self, A: Ball, M: Array) -> "Moment":
+        """Itself, for a caller that asked about this equation."""
+        assert A is self.A and M is self.M
+        return self
 
-        H is refined until that is small beside `small` ‖H‖, or beside 1.
-        """
-        H = self._sign.solve_transposed(M)
-        half, goal = Ball(H) @ self._A, 0.05 * (1.0 if small is None else small * norm(H))
-        for refinements in range(4):
-            residual = half + half.T + Ball(M)
-            if (error := residual.norm()) < goal or refinements == 3:
-                break
-            H = H + self._sign.solve_transposed(residual.mid)
-            half = accurate_sum((Ball(H), self._A))
-        return H, error
 
-    @cached
-    def _lyapunov_function(self) -> tuple[Array, float]:
-        """H ≻ 0 and c with c (AᵀH + HA) ≤ −I, so that ∫‖x‖² dt ≤ c x0ᵀH x0."""
-        H, residual = self._moment(self._backend.eye(self._A.mid.shape[0]))
-        if not (residual < 0.9 and is_positive_definite(Ball(H))):
-            raise UndecidedError(
-                f"the stability of {self._name} cannot be proved in double precision: rounding hides the decay of "
-                "its slowest states beside ‖A‖; rescale its states, or remove its fastest or slowest modes"
-            )
-        return H, SAFETY / (1 - residual)
+FindMoment = Callable[[Array], Moment]  # from M
 
-    @cached
+
+def measure_moment(A: Ball, M: Array, proposal: Array, *, accurate: bool) -> tuple[Moment, Array]:
+    """The symmetric part of the proposal with its error, and about its residual."""
+    H = (proposal + proposal.T) * 0.5
+    half = accurate_sum((Ball(H), A)) if accurate else Ball(H) @ A
+    residual = half + half.T + Ball(M)
+    return Moment(A, M, H, residual.norm()), residual.mid
+
+
+@dataclass(frozen=True, eq=False)
+class LyapunovFunction:
+    """H ≻ 0 with c (AᵀH + HA) ≤ −I, so that ∫‖x‖² dt ≤ c x0ᵀH x0."""
+
+    A: Ball
+    H: Array
+    c: float
+
     def l2(self) -> float:
-        if self._dissipation:
-            return SAFETY * math.sqrt(0.5 / self._dissipation)
-        H, c = self._lyapunov_function
-        return math.sqrt(c * Ball(H).norm())
+        return math.sqrt(self.c * Ball(self.H).norm())
 
     def input_gain(self, B: Ball) -> float:
-        if self._dissipation:
-            return 2 * self.l2**2 * B.norm()
-        H, c = self._lyapunov_function
-        return min(2 * c * (Ball(H) @ B).norm(), self._weighted_l1.largest_on(B))
+        return 2 * self.c * (Ball(self.H) @ B).norm()
 
-    def l1(self, good_enough: float) -> Allowance:
-        plain = 2 * self.l2**2
-        if self._dissipation or plain <= good_enough:
-            return Allowance(plain)
-        return min(Allowance(plain), self._weighted_l1, key=Allowance.worst)
 
-    @cached
-    def _weighted_l1(self) -> Allowance:
-        """Lemma 10: by Cauchy-Schwarz, (∫‖x‖ dt)² ≤ (πτ/2) ∫(1 + t²/τ²)‖x‖² dt for any τ."""
-        xp = self._backend.xp
-        H, c = self._lyapunov_function
-        unit = unit_scale(H)  # of time: it keeps the moments within range
-        H0, small = H / unit, 1 / norm(H)
-        H1, error1 = self._moment(H0 / unit, small)
-        H2, error2 = self._moment(H1 / unit, small)
-        tau2 = 2 * norm(H2) / norm(H0)
-        error1, error2 = c * unit * error1, c * unit * error2
-        terms = [(H0, 1 + 2 * (error2 + error1**2) / tau2), (H1, 2 * error1 / tau2), (H2, 2 / tau2)]
-        first, *others = (Ball(M).times(factor, 8) for M, factor in terms)
-        form = sum(others, first)
-        values, vectors = xp.linalg.eigh(form.mid)
-        order, host = H0.shape[0], to_host(values)
-        keep = min(_ROWS, order - 1)
-        rest = max(host[order - keep - 1], 0.0) + form.error() + 4 * lapack_error(form.mid) * np.abs(host).max()
-        rows = (vectors[:, order - keep :] * xp.sqrt(xp.abs(values[order - keep :]))).T
-        return Allowance(math.sqrt(rest), rows) * (SAFETY * unit * math.sqrt(c * math.pi * math.sqrt(tau2) / 2))
+def lyapunov_function(A: Ball, find_moment: FindMoment) -> LyapunovFunction | None:
+    """Lemma 9, from a solution of AᵀH + HA + I = 0; None if that is too poor, or A is not stable."""
+    identity = backend_of(A.mid).eye(A.mid.shape[0])
+    moment = find_moment(identity).solves(A, identity)
+    if not (moment.error < LARGEST_RESIDUAL and is_positive_definite(Ball(moment.H))):
+        return None
+    return LyapunovFunction(A, moment.H, SAFETY / (1 - moment.error))
+
+
+def weighted_l1(function: LyapunovFunction, find_moment: FindMoment) -> Allowance:
+    """Lemma 10: a bound on ∫‖x‖ dt. By Cauchy-Schwarz, its square is at most (πτ/2) ∫(1 + t²/τ²)‖x‖² dt for any τ."""
+    unit = unit_scale(function.H)  # of time: it keeps the moments within range
+
+    def next_moment(H: Array) -> tuple[Array, float]:
+        M = H / unit
+        found = find_moment(M).solves(function.A, M)
+        return found.H, function.c * unit * found.error
+
+    H0 = function.H / unit
+    H1, error1 = next_moment(H0)
+    H2, error2 = next_moment(H1)
+    tau_squared = 2 * norm(H2) / norm(H0)
+    form = (
+        Ball(H0).times(1 + 2 * (error2 + error1**2) / tau_squared, _FORM_ROUNDINGS)
+        + Ball(H1).times(2 * error1 / tau_squared, _FORM_ROUNDINGS)
+        + Ball(H2).times(2 / tau_squared, _FORM_ROUNDINGS)
+    )
+    factor = SAFETY * unit * math.sqrt(function.c * math.pi * math.sqrt(tau_squared) / 2)
+    return _root_of_form(form) * factor
+
+
+def _root_of_form(form: Ball) -> Allowance:
+    """A bound on √(xᵀ form x), with rows for the largest eigenvalues and a scalar for the others."""
+    xp = backend_of(form.mid).xp
+    values, vectors = xp.linalg.eigh(form.mid)
+    ascending = to_host(values)
+    first_kept = len(ascending) - min(_ROWS, len(ascending) - 1)
+    decomposition_error = 4 * lapack_error(form.mid) * np.abs(ascending).max()
+    others = max(ascending[first_kept - 1], 0.0) + form.error() + decomposition_error
+    rows = (vectors[:, first_kept:] * xp.sqrt(xp.abs(values[first_kept:]))).T
+    return Allowance(math.sqrt(others), rows)

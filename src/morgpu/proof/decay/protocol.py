@@ -1,4 +1,4 @@
-"""x"""
+"""What the other chapters need to know of a model's decay (Lemma 9)."""
 
 import math
 from typing import Protocol
@@ -36,10 +36,12 @@ class Decay(Protocol):
 class UniformDecay:
     """All that follows from κ alone."""
 
-    weights, peak_ratio = None, math.inf
+    weights = None
+    peak_ratio = math.inf
 
     def __init__(self, l2: float, proved: bool) -> None:
-        self.l2, self.proved = l2, proved
+        self.l2 = l2
+        self.proved = proved
 
     def l1(self, good_enough: float) -> Allowance:
         return Allowance(2 * self.l2**2)

@@ -136,9 +136,10 @@ class Enclosure:
         )
 
     def to(self, backend: Backend) -> "Enclosure":
-        """With the rows and the weights on `backend`. The small arrays stay on the host."""
+        """With the rows, the weights and the energy on `backend`. The small arrays stay on the host."""
         weights = None if self.weights is None else backend.asarray(self.weights)
-        return replace(self, rows=backend.asarray(self.rows), weights=weights)
+        energy = None if self.energy is None else self.energy.to(backend)
+        return replace(self, rows=backend.asarray(self.rows), weights=weights, energy=energy)
 
 
 def needed_exponent(size: float) -> int:

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ...backend import Array, backend_of, to_host
-from ...backend.linalg import norm, row_norms
+from ...backend.linalg import block_diagonal, column_norms, norm, row_norms
 from ...backend.wide import panels, stacked_product
 from ..arithmetic.rounding import SAFETY, gamma
 from ..decay.allowance import Allowance
@@ -37,21 +38,23 @@ class ResponseMap:
     comparison: Comparison | None = None  # with the reduced model, if this is an error
     is_ordered: bool = False  # whether sorting the rows of F orders them about as well as a rotation
 
+    @property
+    def worst_energy(self) -> float:
+        """A bound on `energy` at any unit state."""
+        return self.energy.worst if self.energy else 0.0
+
     def size_with(self, coefficients: Array) -> float:
         """A bound on the norm of K times the stacked blocks, for every K with |K| ≤ |coefficients|."""
-        return SAFETY * float(row_norms(coefficients.T) @ self.row_norms)
+        return SAFETY * float(column_norms(coefficients) @ self.row_norms)
 
     def with_blocks(self, blocks: list[Array]) -> "ResponseMap":
         return replace(self, blocks=blocks, row_norms=np.concatenate([to_host(row_norms(M)) for M in blocks]))
 
     def norm(self) -> float:
         """A bound on ‖F‖, from its panels."""
-        height, width = self.coefficients.shape[0], self.blocks[0].shape[1]
-        parts = (
-            stacked_product(self.coefficients, self.blocks, columns)
-            for columns in panels(height, width, backend_of(*self.blocks))
-        )
-        return SAFETY * math.hypot(*map(norm, parts)) + self.rounding()
+        every = panels(self.coefficients.shape[0], self.blocks[0].shape[1], backend_of(*self.blocks))
+        sizes = [norm(stacked_product(self.coefficients, self.blocks, columns)) for columns in every]
+        return SAFETY * math.hypot(*sizes) + self.rounding()
 
     def rounding(self) -> float:
         """A bound on the error of forming F."""
@@ -59,15 +62,51 @@ class ResponseMap:
 
     def allowing(self, more: float, cause: str) -> "ResponseMap":
         """This map with `more` ‖x0‖ added to its allowance."""
-        cause = cause if more > self.allowance.worst() else self.cause
-        return replace(self, allowance=self.allowance + Allowance(more), cause=cause)
+        main_cause = cause if more > self.allowance.worst() else self.cause
+        return replace(self, allowance=self.allowance + Allowance(more), cause=main_cause)
+
+    def with_allowances_times(self, factor: float) -> "ResponseMap":
+        energy = None if self.energy is None else self.energy * factor
+        return replace(self, allowance=self.allowance * factor, energy=energy)
+
+    def without_energy(self) -> "ResponseMap":
+        """With the largest value of `energy` in the allowance instead."""
+        return replace(self, allowance=self.allowance + Allowance(self.worst_energy), energy=None)
 
 
 def output_map(full: Expansion) -> ResponseMap:
     """The full model's free response."""
-    rows, basis = full.factor.rows, full.basis
-    mixing = np.eye(rows.shape[0]) if full.factor.mixing is None else full.factor.mixing
-    channels, sizes = lambda: basis.channels(empty_basis(basis)), to_host(row_norms(rows))
+    rows = full.factor.rows
+    basis = full.basis
     return ResponseMap(
-        mixing, [rows], full.allowance, channels, _FULL, full.energy, sizes, is_ordered=full.factor.is_ordered
+        coefficients=np.eye(rows.shape[0]) if full.factor.mixing is None else full.factor.mixing,
+        blocks=[rows],
+        allowance=full.allowance,
+        channels=lambda: basis.channels(empty_basis(basis)),
+        cause=_FULL,
+        energy=full.energy,
+        row_norms=to_host(row_norms(rows)),
+        is_ordered=full.factor.is_ordered,
+    )
+
+
+def less_reduced_response(output: ResponseMap, reduced: Comparison, state_map: Array) -> ResponseMap:
+    """`output` less the reduced response from x̂0 = M x0, in the joint basis: F = [W − X M; W₂M]."""
+    M = state_map * backend_of(state_map).asarray(reduced.weights[:, None])
+    coefficients = block_diagonal(output.coefficients, reduced.rest.factor.rows)
+    coefficients[: reduced.X.mid.shape[0], output.coefficients.shape[1] :] = -reduced.X.mid
+    more_rows = output.energy is not None  # smooth states are small for all the rows, and not in norm
+    of_reduced = reduced.allowance().after(M).compact(more_rows)
+    allowance = (output.allowance + of_reduced).compact(more_rows)
+    is_mostly_reduced = allowance.worst() > 2 * (output.allowance.worst() + output.worst_energy)
+    return ResponseMap(
+        coefficients=coefficients,
+        blocks=[*output.blocks, M],
+        allowance=allowance,
+        channels=partial(reduced.basis.channels, reduced.rest.basis),
+        cause=_REDUCED if is_mostly_reduced else _FULL,
+        energy=output.energy,
+        row_norms=np.append(output.row_norms, to_host(row_norms(M))),
+        comparison=reduced,
+        is_ordered=output.is_ordered,
     )

@@ -1,28 +1,23 @@
 """A system's response in an orthonormal basis, checked by its residuals however it was computed (Lemma 12)."""
 
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from ..._cache import cached
-from ...backend import EPS, HOST, Array, backend_of, to_host
-from ...backend.linalg import column_norms, norm, svd
-from ...backend.threads import run_all
-from ...equations.hammarling import ModalExpansion
-from ...errors import MorgpuError
+from ...backend import HOST, Array, to_host
+from ...backend.linalg import column_norms, norm
+from ..arithmetic.extended import Extended
 from ..arithmetic.rounding import SAFETY, Ball, accurate_sum, magnitude_norm
 from ..decay.allowance import Allowance
 from ..decay.energy_norm import EnergyAllowance
 from ..decay.protocol import Decay
-from .basis import Basis, DenseBasis, output_normal, split_product
+from .basis import Basis, DenseBasis, split_product
 from .factor import Factor
 
 SomeBasis = TypeVar("SomeBasis", bound=Basis, covariant=True)
-_NEGLIGIBLE = 1e-11  # an allowance below this share of ‖W‖ is not worth sharpening
+_NEGLIGIBLE = 1e-11  # an allowance below this share of ‖W‖ is not worth a sharper decay; any share is sound
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +42,15 @@ class Expansion(Generic[SomeBasis]):
     @cached
     def allowance(self) -> Allowance:
         """A bound on ‖C e^{At} x0 − G e^{St} W x0‖ in L2, together with `energy`."""
-        allowance = Allowance((0.0 if self.energy else self.decay.l2 * self.output_residual) + self.factor_error)
+        from_output = 0.0 if self.energy else self.decay.l2 * self.output_residual
+        allowance = Allowance(from_output + self.factor_error)
         if self.state_residual is None:
             return allowance
         return allowance + forcing_allowance(self.decay, self.state_residual, norm(self.factor.rows))
+
+    def worst(self) -> float:
+        """A bound on the allowance with `energy` at any unit state."""
+        return self.allowance.worst() + (self.energy.worst if self.energy else 0.0)
 
     def on_columns(self, B: Ball) -> np.ndarray:
         """A bound on the allowance with `energy` at each column of B, on the host."""
@@ -63,14 +63,12 @@ class Expansion(Generic[SomeBasis]):
             allowances = allowances + to_host(self.energy.values(B.mid) + self.energy.worst * column_norms(B.radii()))
         return allowances
 
-    @property
-    def state_error(self) -> float:
-        return 0.0 if self.state_residual is None else norm(self.state_residual)
-
     def coefficients(self, B: Ball) -> Ball:
         """The factor times B, on the host."""
-        F = accurate_sum((Ball(self.factor.rows), B)).to(HOST)
-        return F if self.factor.mixing is None else accurate_sum((Ball(self.factor.mixing), F))
+        of_rows = accurate_sum((Ball(self.factor.rows), B)).to(HOST)
+        if self.factor.mixing is None:
+            return of_rows
+        return accurate_sum((Ball(self.factor.mixing), of_rows))
 
     def remainder_gain(self, B: Ball) -> float:
         """A bound on ‖T(s) (sI − A)⁻¹B‖ in H∞."""
@@ -79,58 +77,43 @@ class Expansion(Generic[SomeBasis]):
 
 
 def forcing_allowance(decay: Decay, residual: Array, size: float) -> Allowance:
-    """The output that a term ρx in ẇ = Sw + ρx causes: at most ∫‖ρx‖ dt, since the basis is orthonormal."""
+    """The output that a term ρx in ẇ = Sw + ρx causes: at most ∫‖ρx‖ dt, since the basis is orthonormal.
+
+    `residual` bounds |ρ|. `size` is that of the response, and only says how much effort the bound is worth.
+    """
     rho = magnitude_norm(residual)
-    return decay.l1(_NEGLIGIBLE * size / rho) * rho if rho else Allowance(0.0)
+    if rho == 0:
+        return Allowance(0.0)
+    return decay.l1(_NEGLIGIBLE * size / rho) * rho
 
 
 def check_expansion(
     A: Ball, C: Ball, basis: DenseBasis, W: Array, decay: Decay, *, is_hessenberg: bool = False
 ) -> Expansion[DenseBasis]:
-    """The expansion with the residuals C − G W and ρ = W A − S W. A Hessenberg S on the host takes less arithmetic."""
+    """For any proposed W, by the residuals C − G W and ρ = W A − S W. A Hessenberg S on the host takes less work."""
     rows = Ball(W)
-    near, far = split_product(basis, W) if is_hessenberg else (-basis.S, None)
     output = accurate_sum((-basis.G, rows), start=C)
-    state = accurate_sum((rows, A), (near, rows), start=far)
+    if is_hessenberg:
+        near, far = split_product(basis, W)
+        state = accurate_sum((rows, A), (near, rows), start=far)
+    else:
+        state = accurate_sum((rows, A), (-basis.S, rows))
     return Expansion(basis, Factor(W), decay, output.norm(), state.magnitude())
 
 
-def expand_modal(A: Ball, C: Ball, proposal: ModalExpansion, decay: Decay) -> Expansion[DenseBasis]:
-    """The checked expansion of C e^{At}, from its modes."""
-    basis = output_normal(proposal.lower(), proposal.G)
-
-    def ahead() -> None:
-        """Every certifier needs these next. They are mostly passes over entries, which leave a core idle."""
-        with suppress(MorgpuError):
-            _ = basis.exact_S, decay.l2
-
-    check = partial(check_expansion, A, C, basis, proposal.rows, decay, is_hessenberg=True)
-    tasks: list[Callable[[], Any]] = [check, ahead]
-    found: Expansion[DenseBasis] = run_all(tasks, HOST)[0]
-    return replace(found, factor=Factor(proposal.rows, is_ordered=True))
-
-
-def expand_dense(A: Ball, C: Ball, Z: Array, decay: Decay) -> Expansion[DenseBasis]:
-    """The checked expansion of C e^{At}, from a factor Z of its observability Gramian."""
-    backend = backend_of(Z)
-    U, sigma = Z, backend.zeros(0)
-    if Z.shape[1]:
-        U, sigma, _ = svd(Z)
-    host = to_host(sigma)
-    projected, outputs = U.T @ A.mid @ U, C.mid @ U
-
-    def truncated(rank: int) -> Expansion[DenseBasis]:
-        s = sigma[:rank]
-        # Of each pair of entries, take from A the one that is not amplified by σᵢ/σⱼ.
-        lower = backend.xp.tril(s[:, None] * projected[:rank, :rank] / s, k=-1)
-        return check_expansion(A, C, output_normal(lower, outputs[:, :rank] / s), (U[:, :rank] * s).T, decay)
-
-    # Directions at the level of the factor's own error harm the residual: cut where it is least.
-    cuts = (cut * EPS * host.max(initial=0.0) for cut in (1, 8, 64, 1e3, 1e4, 1e5, 1e6))
-    first, *ranks = dict.fromkeys(int((host > cut).sum()) for cut in cuts)
-    best = truncated(first)
-    for trial in map(truncated, ranks):
-        if trial.state_error > 0.7 * best.state_error:
-            break
-        best = trial
-    return best
+def check_fine_expansion(
+    A: Extended, C: Ball, basis: DenseBasis, proposal: Extended, decay: Decay
+) -> Expansion[DenseBasis]:
+    """As `check_expansion`, in extended precision. The factor is W rounded, and that rounding is its error."""
+    W = proposal.center()
+    output = Extended.of(C) - Extended.of(basis.G.mid) @ W
+    state = W @ A - basis.exact_S @ W
+    return Expansion(
+        basis,
+        Factor(W.high),
+        decay,
+        output_residual=output.ball().norm(),
+        state_residual=state.ball().magnitude(),
+        factor_error=W.low.norm(),
+        factor_radius=W.low.magnitude(),
+    )

@@ -9,10 +9,10 @@ import scipy.sparse as sp
 
 from ...backend import HOST, Array, backend_of
 from ...backend.linalg import power_of_two
-from ...proving.pencil import Matrix
 from ..arithmetic.rounding import SAFETY, Ball
 from ..decay.allowance import Allowance
 from ..expansions.error_map import ResponseMap
+from .sums import Matrix
 
 
 class LinearMap(Protocol):

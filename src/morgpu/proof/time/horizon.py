@@ -1,99 +1,109 @@
-"""Responses on a finite interval (Lemmas 20 and 21). The basis is small, so this runs on the host."""
+"""Responses on a finite horizon, in either time base (Lemmas 20, 21, 27 and 28). Bases are small, so on the host."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from ...backend.linalg import unit_scale
-from ...backend.memory import require_memory
-from ...backend.threads import single_threaded
 from ..arithmetic.extended import Extended
 from ..arithmetic.rounding import SAFETY, Ball
 from ..expansions.basis import Channel
 from ..expansions.error_map import ResponseMap
 from .flow import FIRST_STEP, Flow, amplification
 from .span import Span, taylor_span
+from .steps import first_step
 from .taylor import taylor_series
 
 _CAUSE = "the horizon spans so many of the model's fastest time scales that the exponential loses its digits"
 
 
-def first_span(S: Extended, G: np.ndarray, step: float) -> tuple[Span, Flow]:
-    """For G e^{St} on [0, step], where ‖S‖ step ≤ FIRST_STEP."""
-    unit = unit_scale(np.asarray(step))
-    Sh = S.scaled(unit).times(Fraction(step / unit))
-    no_input = np.zeros((G.shape[1], 0))
-    outputs = taylor_series(Ball(G), Ball(G @ no_input), Sh.ball(), no_input)
-    return taylor_span(outputs, step).shortened(), Flow.exponential(Sh)
+@dataclass(frozen=True, eq=False)
+class Interval:
+    """A channel from time 0 over `length`, which counts steps in discrete time. Only some keep their flow."""
+
+    length: Fraction
+    span: Span
+    flow: Flow | None
+
+    def followed_by(self, later: "Interval") -> "Interval":
+        assert self.flow is not None
+        return Interval(self.length + later.length, self.span.followed_by(later.span, self.flow), None)
+
+    def doubled(self) -> "Interval":
+        assert self.flow is not None
+        return replace(self.followed_by(self), flow=self.flow.doubled())
 
 
-def halvings(S: Extended, length: float) -> int:
-    """How often `length` must be halved for `first_span`."""
-    speed = SAFETY * S.ball().norm() / FIRST_STEP
-    return max(0, math.ceil(math.log2(speed) + math.log2(length))) if speed else 0
+class ChannelPart(NamedTuple):
+    """A channel's rows of the map on the horizon, and their share of the allowance."""
+
+    coefficients: np.ndarray
+    allowance: float
 
 
-# From a channel, and a test of whether all that follows a flow is negligible: its span, and the error for a unit state.
-Restriction = Callable[[Channel, Callable[[Flow, float], bool]], tuple[np.ndarray, float]]
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    """A damped response up to `end`. Undoing the damping multiplies it by at most `growth`, and `size` bounds ‖F‖.
 
+    The damping is the rate in continuous time, and the radius in discrete time.
+    """
 
-def by_channel(response: ResponseMap, growth: float, restrict: Restriction) -> ResponseMap:
-    """The map on a finite interval, over which undoing the damping multiplies the allowance by at most `growth`."""
-    if growth > 1:
-        response = replace(
-            response, allowance=response.allowance * growth, energy=response.energy and response.energy * growth
-        )
-    if response.coefficients.shape[0] == 0:
-        return response
-    coefficients, size = response.coefficients, response.norm()
+    response: ResponseMap
+    end: Fraction
+    damping: float
+    is_discrete: bool
+    growth: float
+    size: float
 
-    def restricted(channel: Channel) -> tuple[np.ndarray, float]:
-        """The channel's coefficients, and their share of the allowance."""
-        start, later = Ball(coefficients[channel.states]), 0.0
-        require_memory(400 * len(start.mid) ** 2, "a finite horizon for a model of this order", "leave the horizon out")
+    @staticmethod
+    def of(damped: ResponseMap, end: Fraction, damping: float, *, is_discrete: bool) -> "Horizon":
+        rate = math.log(damping) if is_discrete else damping
+        growth = amplification(float(end) * rate)
+        response = damped.with_allowances_times(growth) if growth > 1 else damped
+        size = response.norm() if response.coefficients.shape[0] else 0.0
+        return Horizon(response, end, damping, is_discrete, growth, size)
 
-        def is_over(flow: Flow, error: float) -> bool:
-            """What comes after the step is at most ‖Φw‖. Once that is lost in the errors, so is the horizon."""
-            nonlocal later
-            if growth > 1:
-                return False
-            left = response.size_with((flow.matrix() @ start).magnitude())
-            if negligible := left <= max(response.allowance.scalar / 8, (error + flow.error) * size):
-                later = left + flow.error * size
-            return negligible
+    def first_interval(self, channel: Channel) -> Interval:
+        """One step; in continuous time the horizon halved until Taylor's series serves."""
+        if self.is_discrete:
+            return Interval(Fraction(1), *first_step(channel.S, channel.G, self.damping))
+        S = channel.S + Extended.of(self.damping * np.eye(len(channel.states)))
+        horizon = float(self.end)
+        speed = SAFETY * S.ball().norm() / FIRST_STEP
+        halvings = max(0, math.ceil(math.log2(speed) + math.log2(horizon))) if speed else 0
+        step = math.ldexp(horizon, -halvings)
+        unit = unit_scale(np.asarray(step))
+        Sh = S.scaled(unit).times(Fraction(step / unit))
+        no_input = np.zeros((len(channel.states), 0))
+        outputs = taylor_series(Ball(channel.G), Ball(channel.G @ no_input), Sh.ball(), no_input)
+        return Interval(Fraction(step), taylor_span(outputs, step).shortened(), Flow.exponential(Sh))
 
-        L, error = restrict(channel, is_over)
-        product = Ball(L) @ start
-        return product.mid, later + error * size + response.size_with(product.radii())
+    def state_after(self, channel: Channel, flow: Flow) -> float:
+        """A bound on ‖Φ F‖ for the channel's rows of F, but for the error of the flow."""
+        moved = flow.matrix() @ Ball(self.response.coefficients[channel.states])
+        return self.response.size_with(moved.magnitude())
 
-    with single_threaded(len(coefficients) < 2000):
-        parts = [restricted(channel) for channel in response.channels() if len(channel.states) and channel.G.shape[0]]
-    if not parts:
-        return response
-    rows, errors = zip(*parts, strict=True)
-    return replace(
-        response.allowing(SAFETY * math.hypot(*errors), _CAUSE), coefficients=np.vstack(rows), is_ordered=False
-    )
+    def part(self, channel: Channel, interval: Interval) -> ChannelPart:
+        """The interval must reach the end; without damping it may stop before, since all that follows is ‖Φw‖."""
+        later = 0.0
+        if interval.length != self.end:
+            assert interval.length < self.end and self.growth == 1 and interval.flow is not None
+            later = self.state_after(channel, interval.flow) + interval.flow.error * self.size
+        if self.is_discrete:
+            from_output = 4 * self.growth * channel.output_error * math.sqrt(2 * min(self.end, 2 * interval.length))
+        else:
+            from_output = 2 * self.growth * channel.output_error * math.sqrt(interval.length)
+        unit_error = interval.span.error(self.growth) + from_output
+        product = Ball(interval.span.rows.matrix) @ Ball(self.response.coefficients[channel.states])
+        return ChannelPart(product.mid, later + unit_error * self.size + self.response.size_with(product.radii()))
 
-
-def on_horizon(response: ResponseMap, horizon: float, rate: float) -> ResponseMap:
-    """The map whose norm is that of e^{rate t} times the response, on [0, horizon] (Lemma 27)."""
-    growth = amplification(rate * horizon)
-
-    def restrict(channel: Channel, is_over: Callable[[Flow, float], bool]) -> tuple[np.ndarray, float]:
-        S = channel.S + Extended.of(rate * np.eye(len(channel.states)))
-        doublings = halvings(S, horizon)
-        step = math.ldexp(horizon, -doublings)
-        span, flow = first_span(S, channel.G, step)
-        for done in range(doublings):
-            if done % 4 == 0 and is_over(flow, span.error(1.0)):
-                break
-            span = span.followed_by(span, flow)
-            flow = flow.doubled()
-            step *= 2
-        return span.rows.matrix, span.error(growth) + 2 * growth * channel.output_error * math.sqrt(step)
-
-    return by_channel(response, growth, restrict)
+    def joined(self, parts: list[ChannelPart]) -> ResponseMap:
+        """The map whose norm is that of the response on the horizon, from the parts of all its channels."""
+        if not parts:
+            return self.response
+        allowance = SAFETY * math.hypot(*(part.allowance for part in parts))
+        coefficients = np.vstack([part.coefficients for part in parts])
+        return replace(self.response.allowing(allowance, _CAUSE), coefficients=coefficients, is_ordered=False)

@@ -1,7 +1,6 @@
 """The first steps of a discrete response, from the continuous one that has its norm (Lemma 28)."""
 
 import math
-from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
@@ -9,10 +8,7 @@ import numpy as np
 from ...errors import ConvergenceError
 from ..arithmetic.extended import Extended
 from ..arithmetic.rounding import SAFETY, Ball
-from ..expansions.basis import Channel
-from ..expansions.error_map import ResponseMap
-from .flow import Flow, amplification
-from .horizon import by_channel
+from .flow import Flow
 from .rows import Rows
 from .span import Span
 
@@ -41,27 +37,3 @@ def first_step(S: Extended, G: np.ndarray, radius: float) -> tuple[Span, Flow]:
     outputs = (Extended.of(G) @ N).ball().times(math.sqrt(2), 1)
     rows = Rows.of(outputs, G.shape[1]).widened(np.array([2 * Ball(G).norm() * error]))
     return Span(rows), step_flow(N, error, radius)
-
-
-def on_steps(response: ResponseMap, steps: int, radius: float) -> ResponseMap:
-    """The map whose norm is that of radiusᵏ times the discrete response, for k below `steps`."""
-    growth = amplification(steps * math.log(radius))
-
-    def restrict(channel: Channel, is_over: Callable[[Flow, float], bool]) -> tuple[np.ndarray, float]:
-        """`span` covers 2ʲ steps, and `total` as many as the lower binary digits of `steps` count."""
-        (span, flow), total = first_step(channel.S, channel.G, radius), None
-        for j in range(steps.bit_length()):
-            if j % 4 == 0 and is_over(flow, span.error(1.0)):
-                total = span
-                break
-            if steps >> j & 1:
-                total = span if total is None else span.followed_by(total, flow)
-            if steps >> j + 1:
-                span = span.followed_by(span, flow)
-                flow = flow.doubled()
-        assert total is not None
-        return total.rows.matrix, total.error(growth) + 4 * growth * channel.output_error * math.sqrt(
-            2 * min(steps, 2 << j)
-        )
-
-    return by_channel(response, growth, restrict)
