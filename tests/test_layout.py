@@ -7,21 +7,12 @@ import re
 from conftest import ROOT
 
 SOURCE = ROOT / "src/morgpu"
-LAYERS = [
-    *("errors", "_extras", "_progress", "_files", "_cache", "backend", "checks", "factorisation", "plots", "equations"),
-    *(
-        "proof",
-        "integration",
-        "structures",
-        "models",
-        "description",
-        "examples",
-        "interop",
-        "reduction",
-        "certification",
-    ),
-    *("literature", "simulation", "fitting", "io", "paper", "cli", "__main__"),
-]
+LAYERS = """
+    errors _extras _progress _files _cache backend checks factorisation plots proof equations proving integration
+    structures models description examples interop reduction certification literature simulation fitting io paper cli
+    __main__
+""".split()  # noqa: SIM905
+CHAPTERS = ["arithmetic", "decay", "expansions", "enclosures", "kinds", "time"]
 TREES = {
     ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts): ast.parse(path.read_text())
     for path in SOURCE.rglob("*.py")
@@ -62,7 +53,22 @@ def test_imports_point_down():
 
 def test_there_is_no_import_circle():
     order = list(graphlib.TopologicalSorter({module: set(own_imports(module)) for module in TREES}).static_order())
-    assert order.index("morgpu.proof.rounding") < order.index("morgpu.proof.decay")
+    assert order.index("morgpu.proof.arithmetic.rounding") < order.index("morgpu.proof.decay.dense")
+
+
+def test_the_proof_only_checks():
+    """It has no solver, no thread and no cache with keys, so it can neither search nor schedule."""
+    forbidden = (
+        r"morgpu\.(equations|proving|_progress|backend\.threads|_cache\.(Memo|Lazy))|threading|functools\..*cache"
+    )
+    for module in TREES:
+        if layer(module) == "proof":
+            assert not [name for name in imports(module) if re.match(forbidden, name)], module
+
+
+def test_each_chapter_of_the_proof_has_a_folder_and_a_page():
+    assert {module.split(".")[2] for module in TREES if layer(module) == "proof"} == {*CHAPTERS, "__init__"}
+    assert {page.stem for page in (ROOT / "docs/proof").iterdir()} == {*CHAPTERS, "README", "theorem"}
 
 
 def test_only_devices_and_sparse_solvers_name_gpu_packages():
@@ -70,7 +76,7 @@ def test_only_devices_and_sparse_solvers_name_gpu_packages():
     assert users == {"backend", "factorisation"}
 
 
-def test_rounding_constants_stay_in_the_proof_and_the_interval():
+def test_rounding_constants_stay_in_the_proof():
     def is_constant(node):
         if isinstance(node, ast.Name):
             return node.id in ("UNIT", "SAFETY", "gamma", "lapack_error")
@@ -78,12 +84,13 @@ def test_rounding_constants_stay_in_the_proof_and_the_interval():
         return type(value) is float and (1e-16 <= value <= 1e-15 or value == 1.001)
 
     users = {module for module in TREES if any(map(is_constant, nodes(module, ast.Name, ast.Constant)))}
-    assert {module for module in users if layer(module) != "proof"} == {"morgpu.certification.online.interval"}
+    assert {module for module in users if layer(module) != "proof"} == {"morgpu.proving.a_priori"}
 
 
 def test_no_package_uses_the_private_members_of_another():
     def is_private(name):
-        return name.startswith("_") and not name.startswith("__")
+        is_of_named_tuples = name in ("_replace", "_fields", "_asdict")  # which are public
+        return name.startswith("_") and not name.startswith("__") and not is_of_named_tuples
 
     defined = {layer(module): set() for module in TREES}
     for module in TREES:
@@ -105,12 +112,30 @@ def test_callers_never_ask_for_the_kind_of_a_structure():
         assert not [call for call in questions if re.search("Pencil|Structure|Realisation|Basis", call)], module
 
 
-def test_each_lemma_names_code_that_exists():
-    page = (ROOT / "docs/proof.md").read_text()
-    lemmas = re.findall(r"\*\*Lemma (\d+)\*\* \(`([\w.]+)`", page)
-    assert [int(number) for number, _ in lemmas] == list(range(1, page.count("**Lemma") + 1))
-    for _, name in lemmas:
-        module = max((m for m in TREES if f"morgpu.proof.{name}.".startswith(f"{m}.")), key=len)
-        members = f"morgpu.proof.{name}".removeprefix(module).split(".")[1:]
-        defined = {node.name for node in nodes(module, ast.FunctionDef, ast.ClassDef)}
-        assert set(members) <= defined, name
+def lemmas():
+    """The number and the text of each."""
+    for chapter in CHAPTERS:
+        page = (ROOT / f"docs/proof/{chapter}.md").read_text()
+        yield from re.findall(r"^## Lemma (\w+): (.*?)(?=^## |\Z)", page, flags=re.MULTILINE | re.DOTALL)
+
+
+def test_each_lemma_has_its_parts_and_names_code_that_exists():
+    for number, text in lemmas():
+        for part in ("**Hypotheses.**", "**Conclusion.**", "**Proof.**", "\nCode: "):
+            assert part in text, (number, part)
+        names = re.findall(r"`([\w.]+)`", text.rpartition("\nCode: ")[2])
+        assert names, number
+        for name in names:
+            path = f"morgpu.proof.{name}"
+            module = max((m for m in TREES if f"{path}.".startswith(f"{m}.")), key=len, default=None)
+            assert module is not None, (number, name)
+            defined = {node.name for node in nodes(module, ast.FunctionDef, ast.ClassDef)}
+            assert set(path.removeprefix(module).split(".")[1:]) <= defined, (number, name)
+
+
+def test_each_lemma_that_the_code_cites_is_written_once():
+    numbers = [number for number, _ in lemmas()]
+    assert len(set(numbers)) == len(numbers)
+    for path in SOURCE.rglob("*.py"):
+        for citation in re.findall(r"Lemmas? ((?:\d+[a-z]?(?:, | and | to )?)+)", path.read_text()):
+            assert set(re.findall(r"\d+[a-z]?", citation)) <= set(numbers), (path, citation)
