@@ -89,7 +89,7 @@ def test_rounding_constants_stay_in_the_proof():
 
 def test_no_package_uses_the_private_members_of_another():
     def is_private(name):
-        is_of_named_tuples = name in ("_replace", "_fields", "_asdict")  # which are public
+        is_of_named_tuples = name in ("_replace", "_fields", "_asdict", "_make")  # which are public
         return name.startswith("_") and not name.startswith("__") and not is_of_named_tuples
 
     defined = {layer(module): set() for module in TREES}
