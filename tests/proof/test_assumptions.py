@@ -56,6 +56,28 @@ def test_another_rounding_mode_withdraws_the_proof_for_good(tmp_path):
     assert not certifier.restrict(X).is_bound and Certifier(*pair()).is_bound
 
 
+@pytest.mark.parametrize("maker", ["original", "copy"])
+def test_an_alpha_from_another_rounding_mode_is_not_proved_for_any_certifier_that_shares_it(maker):
+    original = Certifier(*pair())
+    certifiers = {"original": original, "copy": original.to("numpy")}
+    with rounding_upward(), pytest.warns(CertificateWarning, match="round to nearest"):
+        alpha = certifiers.pop(maker).alpha
+    (other,) = certifiers.values()
+    with pytest.warns(CertificateWarning, match="round to nearest"):
+        assert other.alpha == alpha
+        assert not other.evaluate(X, input_norm=1.0).total_is_bound
+
+
+def test_a_trace_from_another_rounding_mode_is_not_proved_even_if_that_call_was_refused():
+    fom, rom = pair()
+    certifier = Certifier(fom, rom, horizon=1.0)
+    with rounding_upward(), pytest.raises(InputError, match="known input must be"):
+        certifier.evaluate(X, u="a step")
+    u = morgpu.PiecewiseConstant([0.0], np.ones((1, fom.inputs)))
+    with pytest.warns(CertificateWarning, match="round to nearest"):
+        assert not certifier.evaluate(X, u=u).is_bound
+
+
 def test_what_a_system_cached_in_another_rounding_mode_proves_nothing():
     with rounding_upward():
         fom, rom = pair()

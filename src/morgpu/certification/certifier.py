@@ -21,7 +21,7 @@ from ..models.system import for_solving, home, require_system
 from ..proof.enclosures.enclosure import Enclosure
 from ..proof.enclosures.restriction import restricted
 from .certificate import Certificate
-from .judge import Judge
+from .judge import Judge, ProcessorWatch
 from .offline import storage
 from .offline.attempts import SOLVER_FAILURES
 from .offline.evidence import Evidence, gather
@@ -61,22 +61,25 @@ class Certifier:
         evidence = gather(fom, local_rom, horizon, output_scale(norm, output_weights, fom.outputs))
         if place != home(fom):
             evidence = evidence.mapped(lambda enclosure: enclosure.to(place))
-        self._set(evidence, with_valid_alpha(fom, rom), horizon, require_proof)
+        self._set(evidence, with_valid_alpha(fom, rom), horizon, require_proof, ProcessorWatch())
         self._judge.is_proved(with_input=False)
 
-    def _set(self, evidence: Evidence, rom: ReducedModel, horizon: float | None, require_proof: bool) -> "Certifier":
+    def _set(
+        self, evidence: Evidence, rom: ReducedModel, horizon: float | None, require_proof: bool, watch: ProcessorWatch
+    ) -> "Certifier":
         """Give a new certifier all that it holds, and return it."""
-        self._judge = Judge(evidence, require_proof, horizon)
+        self._judge = Judge(evidence, require_proof, horizon, watch)
         self._rom = rom
         self._horizon = horizon
         return self
 
     def _mapped(self, change: Callable[[Enclosure], Enclosure], fault: str = "") -> "Certifier":
         """This certifier with each of its enclosures changed alike, by arithmetic that may have a `fault`."""
-        evidence = self._judge.evidence.mapped(change)
+        judge = self._judge
+        evidence = judge.evidence.mapped(change)
         if not evidence.assumption:
-            evidence = replace(evidence, assumption=self._judge.spoiled or fault)
-        return object.__new__(Certifier)._set(evidence, self.rom, self.horizon, self._judge.require_proof)
+            evidence = replace(evidence, assumption=judge.watch.fault or fault)
+        return object.__new__(Certifier)._set(evidence, self.rom, self.horizon, judge.require_proof, judge.watch)
 
     @property
     def __backend__(self) -> Backend | None:
@@ -180,6 +183,7 @@ class Certifier:
     @on_own_device
     def _contents(self) -> storage.Contents:
         """All that a file or a pickle holds. Whatever was left for later is made here."""
+        self._judge.watch.look()
         evidence = self._judge.evidence
         forced = None
         error_trace = None
@@ -241,4 +245,4 @@ def _restore(saved: storage.Contents, require_proof: bool) -> Certifier:
         output_trace=Lazy(lambda: saved.output_trace),
         weights=saved.weights,
     )
-    return object.__new__(Certifier)._set(evidence, saved.rom, saved.horizon, require_proof)
+    return object.__new__(Certifier)._set(evidence, saved.rom, saved.horizon, require_proof, ProcessorWatch())

@@ -32,16 +32,32 @@ _IMPROPER = (
 )
 
 
+class ProcessorWatch:
+    """Remembers a wrong mode of the processor for good, since what was made under it may be cached.
+
+    Certifiers that come from one another share what is made on demand, so they share one watch.
+    """
+
+    def __init__(self) -> None:
+        self.fault = ""
+
+    def look(self) -> str:
+        """The fault that the processor has now or was ever seen to have, or ""."""
+        if fault := processor_fault():
+            self.fault = fault
+        return self.fault
+
+
 class Judge:
     """Applies the evidence to samples, and tells the user what is not proved or too wide."""
 
-    def __init__(self, evidence: Evidence, require_proof: bool, horizon: float | None) -> None:
+    def __init__(self, evidence: Evidence, require_proof: bool, horizon: float | None, watch: ProcessorWatch) -> None:
         self.evidence = evidence
         self.require_proof = require_proof
         self.engine = Engine(evidence.error, ceiling=evidence.ceiling)
         self.width = evidence.error.width  # of a sample
         self.is_peak = evidence.weights is not None
-        self.spoiled = ""  # a fault of the processor that was seen in some call
+        self.watch = watch  # it looks before any evidence is made, since the call may fail after that
         self._horizon = horizon
         self._arithmetic_faults = Memo[Backend, str]()
         self._error_follower = Lazy(partial(self._follower, evidence.error_trace))
@@ -49,6 +65,7 @@ class Judge:
 
     def _follower(self, trace: Lazy[Traced | None]) -> Follower:
         """The follower of a trace, which must exist."""
+        self.watch.look()
         traced = trace()
         if traced is None:
             raise InputError(
@@ -84,6 +101,7 @@ class Judge:
         """The bound alpha on the error from rest, for an input of L2 norm 1. It is an error if there is none."""
         if self.is_peak:
             return self._peak_gain()
+        self.watch.look()
         bound = self.evidence.forced()
         if bound is None:
             raise InputError(
@@ -107,14 +125,9 @@ class Judge:
         return ForcedBound(alpha, not trace.assumption)
 
     def arithmetic_fault(self, backend: Backend) -> str:
-        """What is wrong with the arithmetic of `backend`, or "". Each back end is tried once.
-
-        A wrong mode of the processor counts for good: it may be in what is cached.
-        """
-        if fault := processor_fault():
-            self.spoiled = fault
-        if self.spoiled:
-            return self.spoiled
+        """What is wrong with the arithmetic of `backend`, or "". Each back end is tried once."""
+        if fault := self.watch.look():
+            return fault
         if fault := emulation_fault(backend):
             return fault
         return self._arithmetic_faults.get(backend, lambda: arithmetic_fault(backend))
@@ -141,6 +154,7 @@ class Judge:
 
     def _with_output(self) -> Engine:
         """The engine, with the enclosure of the output, which is made when it is first needed."""
+        self.watch.look()
         self.engine.output = self.evidence.output()
         return self.engine
 
