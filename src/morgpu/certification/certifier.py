@@ -22,7 +22,7 @@ from ..proof.enclosures.enclosure import Enclosure
 from ..proof.enclosures.restriction import restricted
 from .certificate import Certificate
 from .judge import Judge, ProcessorWatch
-from .offline import storage
+from .offline import loading, saving, storage
 from .offline.attempts import SOLVER_FAILURES
 from .offline.evidence import Evidence, gather
 from .offline.traces import output_scale
@@ -158,9 +158,9 @@ class Certifier:
         if error.guides:  # the rows that were dropped still count along the guides
             rest = backend.asarray(error.coupling[error.depth :]) @ error.rows[: error.guides, :]
             F = backend.xp.concat([F, rest])
-        x0 = backend.zeros(error.width) + 1.0
+        x0 = backend.zeros(error.width) + 1.0  # where F is zero, any state is the worst
         if size := largest(F):
-            F = F / size
+            F = F / size  # so that its Gram matrix neither overflows nor vanishes
             _, left_vectors = backend.xp.linalg.eigh(F @ F.T)
             x0 = left_vectors[:, -1] @ F
         x0 = x0 / length(x0)
@@ -178,7 +178,7 @@ class Certifier:
 
     def save(self, path: PathLike) -> None:
         """Write one file, with the reduced model, that `load_certifier` opens without the full model."""
-        storage.write(path, self._contents())
+        saving.write(path, self._contents())
 
     @on_own_device
     def _contents(self) -> storage.Contents:
@@ -228,7 +228,7 @@ def judge_of(certifier: Certifier) -> Judge:
 
 def load_certifier(path: PathLike, *, backend: str = "numpy", require_proof: bool = False) -> Certifier:
     """Open a file written by `Certifier.save` or `morgpu reduce`. Its reduced model is `.rom`."""
-    certifier = _restore(storage.read(path), require_proof).to(backend)
+    certifier = _restore(loading.read(path), require_proof).to(backend)
     certifier._judge.is_proved(with_input=False)
     return certifier
 

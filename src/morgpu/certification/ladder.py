@@ -20,7 +20,8 @@ _LONGEST_DISCRETE_PANEL = 6  # its level; such a panel lists the outputs of all 
 _BYTES_PER_ENTRY = 1600  # of a square matrix of the trace's order: about 60 levels, and the series below them
 _WORTH_THREADS = 300  # states of the trace, from which its products gain from threads
 # Joining rungs costs as much as crossing them with as many columns as there are states, and a QR decomposition.
-_WORTH_JOINING = 2  # times that many crossings pay for joining three rungs or more
+_MANY_RUNGS = 3  # from which one rung in their place saves most of a crossing
+_WORTH_JOINING = 2  # times that many crossings pay for joining many rungs
 _WORTH_JOINING_TWO = 20  # and these for joining even two
 
 
@@ -55,7 +56,7 @@ class Ladder:
         return self.first * Fraction(2) ** level
 
     def covering(self, length: Fraction) -> int:
-        """The lowest level that is at least this long. It is negative for less than half of `first`."""
+        """The lowest level that is at least this long. It is negative for at most half of `first`."""
         if not length:
             return 0
         ratio = length / self.first
@@ -74,7 +75,7 @@ class Ladder:
         """`built` with one more level."""
         top = built.top
         if self.trace.dt is not None and len(built.panels) > _LONGEST_DISCRETE_PANEL:
-            top = Level(top.length, top.flow, top.span, None)
+            top = Level(top.length, top.flow, top.span, panel=None)
         with single_threaded(self.trace.order < _WORTH_THREADS):
             top = top.doubled()
         return _Built(top, (*built.rungs, top.rung()), (*built.panels, top.panel))
@@ -113,20 +114,20 @@ class Route:
     def __init__(self, ladder: Ladder, lengths: Iterable[Fraction], columns: int) -> None:
         self._ladder = ladder
         counts = Counter(lengths)
-        multiples = Counter[Fraction]()
+        multiples = Counter[Fraction]()  # of `first`: lengths that differ only in their short rest count together
         for length, count in counts.items():
             multiples[length - length % ladder.first] += count
-        crossings = ladder.trace.order / max(columns, 1)
-        self._exact = _most_common(counts, _WORTH_JOINING_TWO * crossings)
-        self._multiples = _most_common(multiples, _WORTH_JOINING * crossings)
+        cost_of_joining = ladder.trace.order / max(columns, 1)  # in crossings by these columns
+        self._joined_whole = _most_common(counts, _WORTH_JOINING_TWO * cost_of_joining)
+        self._joined_but_for_rest = _most_common(multiples, _WORTH_JOINING * cost_of_joining)
 
     def rungs(self, length: Fraction) -> list[Rung]:
         """Rungs that add up to `length`, joined where that pays."""
         ladder = self._ladder
-        if length in self._exact:
+        if length in self._joined_whole:
             return [ladder.as_one(length)]
         count, rest = divmod(length, ladder.first)
-        if count.bit_count() > 2 and length - rest in self._multiples:
+        if count.bit_count() >= _MANY_RUNGS and length - rest in self._joined_but_for_rest:
             return [ladder.as_one(length - rest), *ladder.rungs(rest)]
         return ladder.rungs(length)
 

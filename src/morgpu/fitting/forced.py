@@ -50,10 +50,10 @@ class ForcedParts:
             return []
         with np.errstate(all="ignore"):
             alpha_limits = np.where(input_norms > 0, budget / input_norms, np.inf)
-        affordable = float(np.sort(alpha_limits)[misses])
+        affordable = float(np.sort(alpha_limits)[misses])  # the alpha that would take the whole budget
 
         balancing = dynamics.balancing(dynamics.inputs)
-        most = max(1, int(min(balancing.rank, self._goal.max_order - 1)))
+        most = max(1, int(min(balancing.rank, self._goal.max_order - 1)))  # the free part needs one state
         a_priori = error_bounds(dynamics, balancing)
         orders = set()
         for share in _SHARES:
@@ -110,7 +110,9 @@ class ForcedParts:
         if order not in self._parts:
             source = self._dynamics.inputs
             assert source is not None
-            self._parts[order] = reduce_part(self._dynamics, source, False, "bt", order, None)
+            self._parts[order] = reduce_part(
+                self._dynamics, source, with_inputs=False, method="bt", order=order, tol=None
+            )
         return self._parts[order]
 
     def _verified_alpha(self, order: int) -> float:

@@ -182,6 +182,7 @@ def _relevant_states(S: Array, G: Array, samples: Array) -> Array:
     """An orthonormal basis of the states that carry more than a negligible part of any weighted sample's output."""
     Z = _stable_sign(S).factor(samples, by_row=False)
     U = backend_of(samples).xp.linalg.svd(Z, full_matrices=False)[0]
+    # For each state: what it sends to the output over all time, and what the samples put into it at the start.
     output_energy = to_host(column_squares(Z.T @ U)) * to_host(column_squares(G @ U))
     initial_energy = to_host(column_squares(samples.T @ U))
     left_out = np.maximum(tail_norms(output_energy), tail_norms(initial_energy))  # entry n: if n states are kept

@@ -65,10 +65,10 @@ class Trial:
 
     @cached
     def ratios(self) -> np.ndarray:
-        """Each sample's bound over its tolerance."""
+        """Each sample's bound over its tolerance. A bound of zero meets even a tolerance of zero."""
         total = to_host(self._certificate.total)
         with np.errstate(all="ignore"):
-            return np.where(total > 0, total / to_host(self._certificate.tol), 0.0)
+            return np.where(total == 0, 0.0, total / to_host(self._certificate.tol))
 
     @cached
     def excess(self) -> float:

@@ -39,7 +39,7 @@ def verify_alpha(solvers: Solvers, part: LTISystem | None, horizon: float | None
         return ForcedBound(math.inf, True)
 
     def attempt(dynamics: Dynamics, full: Expansion) -> tuple[float, ForcedBound]:
-        """The bound, and its rank: zero if no sharper expansion is wanted, and else the smaller the better."""
+        """A rank and the bound. The least rank wins, and zero says that no sharper expansion is wanted."""
         bound, remainder = _forced(dynamics, full, part)
         is_sharp = bound.proved and remainder <= _WIDE_FOR_ALPHA * bound.alpha
         if is_sharp or form.pencil.order > WORTH_SHARPENING:
@@ -65,7 +65,8 @@ def alpha_by_impulse(traced: Traced, horizon: float, *, is_decay_proved: bool) -
     else:
         segment = math.ceil(end / _SEGMENTS)
         count, rest = divmod(end - 1, segment)
-        lengths = [Fraction(1), *[Fraction(segment)] * count, rest]
+        pulse = Fraction(1)  # `horizon_gain` takes the step of the pulse by itself
+        lengths = [pulse, *[Fraction(segment)] * count, rest]
     return ForcedBound(horizon_gain(trace, lengths, ladder.rungs), is_decay_proved and not trace.assumption)
 
 

@@ -62,7 +62,11 @@ class Attempt:
 
 
 def attempts(fom: LTISystem, rom: ReducedModel, aim: Aim) -> list[Attempt]:
-    """Without damping if both models are stable; and then with it, on a horizon, unless that was proved and narrow."""
+    """One attempt, or two with the undamped one first.
+
+    For all time, both models must be stable as they are. On a horizon they are damped too, unless the undamped
+    attempt is already proved and narrow.
+    """
     if aim.horizon is None:
         return [_undamped(fom, rom, aim)]
     found = []
@@ -108,7 +112,7 @@ def best_attempt(solvers: Solvers, rom: ReducedModel, aim: Aim) -> Attempt:
         probes = probe_states(provenance(rom).training, first)
 
         def attempt(dynamics: Dynamics, full: Expansion) -> tuple[float, Attempt]:
-            """The attempt from one expansion, after its width."""
+            """The width that one expansion gives, and its attempt."""
             output = dynamics.output_map(full)
             weights = dynamics.state_weights
             is_small = rom.free.order < _SMALL_REDUCED_ORDER and full.basis.S.mid.shape[0] < _SMALL_BASIS

@@ -135,7 +135,8 @@ class _Pair:
         else:
             aim = Aim(horizon, enough=WIDE_FOR_PEAKS, is_for_trace=True)
         found = attempts(fom, rom, aim)
-        self._best = min(found, key=lambda attempt: (bool(attempt.assumption), attempt.width))
+        proved = [attempt for attempt in found if not attempt.assumption]
+        self._best = min(proved or found, key=lambda attempt: attempt.width)
         # The attempts that assume no more than the best. An undamped one comes first.
         self._candidates = [attempt for attempt in found if attempt.assumption == self._best.assumption]
         self.assumption = self._best.assumption or solutions(fom).spoiled
@@ -163,11 +164,13 @@ class _Pair:
         _, forced = given_parts(self._rom)
         bounds = [verify_alpha(attempt.solvers, forced, self._horizon) for attempt in self._candidates]
         is_small = self._best.full.basis.G.mid.shape[1] <= _WORTH_FOLLOWING
-        if self._horizon is not None and is_small and 0 < bounds[0].alpha < math.inf:
+        is_proper_with_inputs = 0 < bounds[0].alpha < math.inf
+        if self._horizon is not None and is_small and is_proper_with_inputs:
             is_decay_proved = not self._best.assumption
-            with suppress(InputError, *SOLVER_FAILURES):
+            with suppress(InputError, *SOLVER_FAILURES):  # the bounds so far hold without this one
                 bounds.append(alpha_by_impulse(self.error_trace, self._horizon, is_decay_proved=is_decay_proved))
-        return min(bounds, key=lambda bound: (not bound.proved, bound.alpha))
+        proved = [bound for bound in bounds if bound.proved]
+        return min(proved or bounds, key=lambda bound: bound.alpha)
 
     @cached
     def error_trace(self) -> Traced:

@@ -70,6 +70,7 @@ def _is_undamped(header: Header, others: list[str]) -> bool:
         return not header["error_trace"]["rate"]
 
     def measured(part: str) -> tuple[float, float]:
+        """What the solver measured of the energy allowance, free of the map's own exponent."""
         energy = header[part]["energy"]
         return energy["error"], math.ldexp(energy["scale"], header[part]["exponent"])
 
@@ -77,7 +78,7 @@ def _is_undamped(header: Header, others: list[str]) -> bool:
 
 
 def _steps_in_version_2(horizon: float, dt: float) -> int:
-    """The number of steps that version 2 counted in this horizon."""
+    """The number of steps that version 2 counted in this horizon. Its numbers are part of that format."""
     steps = min(horizon / dt, 2.0**62)
     return max(1, math.ceil(steps - min(1e-12 * steps, 0.25)))
 

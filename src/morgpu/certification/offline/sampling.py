@@ -37,7 +37,9 @@ def sampled_norms(response: ResponseMap, first_states: np.ndarray, base: TimeBas
 def _continuous_energies(S: np.ndarray, G: np.ndarray, w: np.ndarray, rate: float, horizon: float) -> np.ndarray:
     """Of G e^{(S + rate) t} w on [0, horizon]."""
     undamped = S + rate * np.eye(len(S))
-    halvings = max(math.frexp(norm(undamped))[1] + math.frexp(horizon)[1], _LEAST_HALVINGS)
+    _, speed_exponent = math.frexp(norm(undamped))
+    _, horizon_exponent = math.frexp(horizon)
+    halvings = max(speed_exponent + horizon_exponent, _LEAST_HALVINGS)  # so that step ‖undamped‖ is below 1
     step = math.ldexp(horizon, -halvings)
     return _energies(G, scipy.linalg.expm(step * undamped), w, step, halvings)
 
@@ -46,7 +48,8 @@ def _discrete_energies(S: np.ndarray, G: np.ndarray, w: np.ndarray, radius: floa
     """Of √2 G N Φᵏ w for k below `steps`, where N = (I − S)⁻¹ and Φ = radius (2N − I)."""
     identity = np.eye(len(S))
     N = np.linalg.inv(identity - S)
-    return _energies(math.sqrt(2) * G @ N, radius * (2 * N - identity), w, 1.0, (steps - 1).bit_length())
+    flow = radius * (2 * N - identity)
+    return _energies(math.sqrt(2) * G @ N, flow, w, step=1.0, doublings=(steps - 1).bit_length())
 
 
 def _energies(G: np.ndarray, flow: np.ndarray, w: np.ndarray, step: float, doublings: int) -> np.ndarray:

@@ -1,41 +1,24 @@
-"""The file that holds a certifier and its reduced model; docs/files.md gives the format."""
+"""What the file of a certifier holds, and the names that `saving` and `loading` share; see docs/files.md."""
 
-import json
-import math
 import zipfile
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from ... import checks
-from ..._cache import Memo
-from ..._files import PathLike, atomic_write, reading
-from ...backend import HOST, to_host
-from ...backend.memory import require_memory
-from ...equations.matrices import as_dense
-from ...errors import InputError
-from ...models import LTISystem, ReducedModel, ReductionInfo
-from ...models.reduced import given_parts, provenance, with_provenance
-from ...proof.arithmetic.extended import Extended
-from ...proof.arithmetic.rounding import Ball
-from ...proof.decay.energy_norm import EnergyAllowance
+from ..._files import PathLike
+from ...models import ReducedModel
 from ...proof.enclosures.enclosure import Enclosure
 from ...proof.expansions.forced import ForcedBound
-from ...proof.time.trace import Trace, in_own_units
-from .attempts import NO_DECAY_PROOF
-from .migration import Header, from_version_1, from_version_2
 from .traces import Traced
 
 FORMAT = "morgpu-certifier"
 VERSION = 3
-_KIND = "a saved morgpu certifier"
-_FACTS = ("method", "iterations", "converged", "alpha_is_bound")  # of `ReductionInfo`, in the header
-_SPECTRA = ("hankel_singular_values", "forced_hankel_singular_values")  # and in arrays
-_MAP_NUMBERS = ("guides", "allowance_rows", "first_depth", "allowance", "exponent", "cause")
-_MAP_ARRAYS = ("rows", "coupling", "tails", "weights", "lift")
-_CSR_ARRAYS = ("data", "indices", "indptr")
+KIND = "a saved morgpu certifier"
+FACTS = ("method", "iterations", "converged", "alpha_is_bound")  # of `ReductionInfo`, in the header
+SPECTRA = ("hankel_singular_values", "forced_hankel_singular_values")  # and in arrays
+MAP_NUMBERS = ("guides", "allowance_rows", "first_depth", "allowance", "exponent", "cause")
+MAP_ARRAYS = ("rows", "coupling", "tails", "weights", "lift")
+CSR_ARRAYS = ("data", "indices", "indptr")
 
 
 @dataclass(frozen=True)
@@ -54,115 +37,6 @@ class Contents:
     weights: np.ndarray | None  # of the outputs, for the peak norm
 
 
-def write(path: PathLike, contents: Contents) -> None:
-    """Save `contents` in the current version. An earlier file stays intact if that fails."""
-    writer = _Writer(contents)
-    header = json.dumps(writer.header | {"arrays": sorted(writer.arrays)})
-    with atomic_write(path) as stream:
-        np.savez(stream, format=FORMAT, version=VERSION, header=header, **writer.arrays)
-
-
-class _Writer:
-    """The `header` and the host `arrays` of the file for some contents."""
-
-    def __init__(self, contents: Contents) -> None:
-        self.header: Header = {
-            "is_bound": not contents.assumption,
-            "assumption": contents.assumption,
-            "horizon": contents.horizon,
-        }
-        self.arrays: dict[str, Any] = {}
-        self._maps: dict[str, Enclosure] = {}  # those that were added, by name
-        self._add_rom(contents.rom)
-        self._add_forced_bound(contents.forced)
-        self._add_array("peak_weights", contents.weights)
-        self._add_map("error", contents.error)
-        self._add_map("output", contents.output)
-        self._add_map("ceiling", contents.ceiling)
-        self._add_trace("error_trace", contents.error_trace)
-        self._add_trace("output_trace", contents.output_trace)
-
-    def _add_array(self, name: str, M: Any) -> None:
-        """Add M, dense and on the host, unless it is None."""
-        if M is not None:
-            self.arrays[name] = to_host(as_dense(M, HOST))
-
-    def _add_rom(self, rom: ReducedModel) -> None:
-        """Add the reduced model as it was given. A system that serves both of its parts is written once."""
-        is_shared = rom.forced is rom.free
-        self.header |= {"alpha": rom.alpha, "shared": is_shared, "dt": rom.dt}
-        for name in _FACTS:
-            self.header[name] = getattr(rom.info, name)
-        for name in _SPECTRA:
-            self._add_array(name, getattr(rom.info, name))
-        self._add_array("state_map", rom.state_map)
-        self._add_array("origin", provenance(rom).origin)
-        free, forced = given_parts(rom)
-        for name in "ABCDE":
-            self._add_array(f"free_{name}", getattr(free, name))
-            if forced is not None and not is_shared:
-                self._add_array(f"forced_{name}", getattr(forced, name))
-
-    def _add_forced_bound(self, bound: ForcedBound | None) -> None:
-        """JSON has no infinity, so the alpha of an improper model is written as null."""
-        if bound is None:
-            self.header["forced_bound"] = None
-            return
-        alpha = None if bound.alpha == math.inf else bound.alpha
-        self.header["forced_bound"] = {"alpha": alpha, "proved": bound.proved}
-
-    def _add_map(self, part: str, enclosure: Enclosure | None) -> None:
-        """Add an enclosure under the name `part`."""
-        if enclosure is None:
-            self.header[part] = None
-            return
-        self.header[part] = {name: getattr(enclosure, name) for name in _MAP_NUMBERS}
-        for name in _MAP_ARRAYS:
-            self._add_array(f"{part}_{name}", getattr(enclosure, name))
-        if energy := enclosure.energy:
-            matrix = self._add_energy_matrix(part, energy.matrix)
-            self.header[part]["energy"] = {"error": energy.error, "scale": energy.scale, "matrix": matrix}
-        self._maps[part] = enclosure
-
-    def _add_energy_matrix(self, part: str, matrix: Any) -> str:
-        """Add the energy matrix of a map, unless an earlier map has an equal one. Return its name in the file."""
-        for earlier, enclosure in self._maps.items():
-            if enclosure.energy is not None and (enclosure.energy.matrix != matrix).nnz == 0:
-                return f"{earlier}_energy"
-        for name in _CSR_ARRAYS:
-            self.arrays[f"{part}_energy_{name}"] = getattr(matrix, name)
-        return f"{part}_energy"
-
-    def _add_trace(self, part: str, traced: Traced | None) -> None:
-        """Add a trace under the name `part`."""
-        if traced is None:
-            self.header[part] = None
-            return
-        trace = traced.trace
-        self.header[part] = {
-            "steepness": trace.steepness,
-            "rate": trace.rate,
-            "output_exponent": trace.output_exponent,
-            "assumption": trace.assumption,
-            "map": self._add_trace_map(part, traced.enclosure),
-            "takes_input": traced.takes_input,
-        }
-        self._add_array(f"{part}_S", trace.S.high)
-        for name in ("F", "scale", "input_allowances", "input_exponents"):
-            self._add_array(f"{part}_{name}", getattr(trace, name))
-        for name, ball in (("S_low", trace.S.low), ("G", trace.G), ("D", trace.D)):
-            self._add_array(f"{part}_{name}", ball.mid)
-            self._add_array(f"{part}_{name}_radius", ball.radii())
-
-    def _add_trace_map(self, part: str, enclosure: Enclosure) -> str:
-        """Add the enclosure of a trace, unless it is one of the earlier maps. Return its name in the file."""
-        for earlier, other in self._maps.items():
-            if other is enclosure:
-                return earlier
-        self._add_map(f"{part}_map", enclosure)
-        return f"{part}_map"
-
-
 def is_certifier(path: PathLike) -> bool:
     """Whether the file presents itself as a saved certifier."""
     try:
@@ -170,182 +44,3 @@ def is_certifier(path: PathLike) -> bool:
             return {"format.npy", "header.npy"} <= set(archive.namelist())
     except (OSError, zipfile.BadZipFile):
         return False
-
-
-def read(path: PathLike) -> Contents:
-    """The contents of a file of any version up to the current one."""
-    with reading(path, _KIND):
-        version, header, arrays = _load(path)
-        if version < 2:
-            from_version_1(header)
-        if version < 3:
-            from_version_2(header, arrays)
-        try:
-            return _Reader(header, arrays).contents()
-        except InputError as error:  # the fault is the file's: `reading` reports a ValueError as damage
-            raise ValueError(str(error)) from error
-
-
-def _load(path: PathLike) -> tuple[int, Header, dict[str, np.ndarray]]:
-    """The version, the header and the arrays of a file, as they were written."""
-    with open(path, "rb") as stream:
-        with zipfile.ZipFile(stream) as archive:
-            size = sum(entry.file_size for entry in archive.infolist())
-        require_memory(size, f"the content of {path}", "open it on a larger machine")
-        stream.seek(0)
-        with np.load(stream, allow_pickle=False) as saved:
-            if "format" not in saved or str(saved["format"]) != FORMAT:
-                raise InputError(f"{path} is not {_KIND}; make one with `morgpu reduce` or Certifier.save")
-            version = int(saved["version"])
-            if version > VERSION:
-                raise InputError(
-                    f"{path} has format version {version}, which is newer than the version {VERSION} "
-                    "that this morgpu reads; upgrade morgpu"
-                )
-            header = json.loads(str(saved["header"]))
-            return version, header, {name: saved[name] for name in header["arrays"]}
-
-
-class _Reader:
-    """Checks a header and arrays of the current version, and builds the contents from them."""
-
-    def __init__(self, header: Header, arrays: dict[str, np.ndarray]) -> None:
-        self._header = header
-        self._arrays = {name: checks.dense(name, array, HOST) for name, array in arrays.items()}
-        self._maps = Memo[str, Enclosure]()
-
-    def contents(self) -> Contents:
-        header = self._header
-        assumption = ""
-        if not header["is_bound"]:
-            assumption = str(header["assumption"]) or NO_DECAY_PROOF
-        return Contents(
-            rom=self._rom(),
-            error=self._map("error"),
-            output=self._map("output"),
-            ceiling=self._map("ceiling") if header["ceiling"] else None,
-            forced=self._forced_bound(),
-            assumption=assumption,
-            horizon=checks.horizon(header["horizon"]),
-            error_trace=self._traced("error_trace"),
-            output_trace=self._traced("output_trace"),
-            weights=self._arrays.get("peak_weights"),
-        )
-
-    def _rom(self) -> ReducedModel:
-        """The reduced model, with what is known of its making."""
-        free = self._system("free")
-        if self._header["shared"]:
-            forced = free
-        elif "forced_A" in self._arrays:
-            forced = self._system("forced")
-        else:
-            forced = None
-        facts = {name: self._header[name] for name in _FACTS}
-        spectra: dict[str, Any] = {name: self._arrays.get(name) for name in _SPECTRA}
-        info = ReductionInfo(**facts, **spectra)
-        rom = ReducedModel(free, forced, self._arrays["state_map"], self._header["alpha"], info=info)
-        return with_provenance(rom, None, self._arrays.get("origin"))
-
-    def _system(self, part: str) -> LTISystem:
-        """The "free" or the "forced" part of the reduced model."""
-        A, B, C, D, E = (self._arrays.get(f"{part}_{name}") for name in "ABCDE")
-        return LTISystem(A, B, C, D, E, dt=self._header["dt"])
-
-    def _forced_bound(self) -> ForcedBound | None:
-        """The certifier's alpha, which is infinite where the file has null."""
-        bound = self._header["forced_bound"]
-        if not bound:
-            return None
-        alpha = math.inf if bound["alpha"] is None else checks.number("alpha", bound["alpha"])
-        return ForcedBound(alpha, bound["proved"] is True)
-
-    def _map(self, part: str) -> Enclosure:
-        """The enclosure of this name. A trace that names it too gets the same object."""
-        return self._maps.get(part, lambda: self._make_map(part))
-
-    def _make_map(self, part: str) -> Enclosure:
-        """The enclosure of this name, once its arrays are seen to fit together."""
-        numbers = self._header[part]
-        rows = self._arrays[f"{part}_rows"]
-        coupling = self._arrays[f"{part}_coupling"]
-        tails = self._arrays[f"{part}_tails"]
-        weights = self._arrays.get(f"{part}_weights")
-        depth = len(tails) - 1
-        rows_fit = rows.ndim == 2 and len(rows) == numbers["guides"] + numbers["allowance_rows"] + depth
-        tails_fit = (tails >= 0).all() and 0 <= numbers["first_depth"] <= depth
-        coupling_fits = coupling.shape[1:] == (numbers["guides"],) and len(coupling) >= depth
-        weights_fit = weights is None or weights.shape == rows.shape[1:]
-        if not all((rows_fit, tails_fit, coupling_fits, weights_fit)):
-            raise InputError(f"the arrays of its {part} map do not fit together")
-        return Enclosure(
-            rows=rows,
-            guides=numbers["guides"],
-            allowance_rows=numbers["allowance_rows"],
-            coupling=coupling,
-            tails=tails,
-            first_depth=numbers["first_depth"],
-            allowance=checks.number("allowance", numbers["allowance"]),
-            weights=weights,
-            exponent=int(numbers["exponent"]),
-            cause=str(numbers["cause"]),
-            energy=self._energy(numbers["energy"], rows.shape[1]) if numbers.get("energy") else None,
-            lift=self._arrays.get(f"{part}_lift"),
-        )
-
-    def _energy(self, numbers: Header, order: int) -> EnergyAllowance:
-        """The energy allowance that these numbers of the header describe, for states of this order."""
-        data, indices, starts = (self._arrays[f"{numbers['matrix']}_{name}"] for name in _CSR_ARRAYS)
-        matrix = sp.csr_array((data, indices.astype(np.int64), starts.astype(np.int64)), shape=(order, order))
-        matrix.check_format()
-        error = checks.number("error", numbers["error"])
-        scale = checks.number("scale", numbers["scale"])
-        return EnergyAllowance(matrix, error, scale)
-
-    def _ball(self, name: str) -> Ball:
-        return Ball(self._arrays[name], np.abs(self._arrays[f"{name}_radius"]))
-
-    def _traced(self, part: str) -> Traced | None:
-        """The trace of this name with its enclosure, if the file has one."""
-        numbers = self._header[part]
-        if not numbers:
-            return None
-        enclosure = self._map(numbers["map"])
-        self._check_trace_shapes(part, enclosure)
-        trace = Trace(
-            S=Extended(self._arrays[f"{part}_S"], self._ball(f"{part}_S_low")),
-            G=self._ball(f"{part}_G"),
-            F=self._arrays[f"{part}_F"],
-            D=self._ball(f"{part}_D"),
-            input_allowances=np.abs(self._arrays[f"{part}_input_allowances"]),
-            input_exponents=self._arrays[f"{part}_input_exponents"].astype(np.int64),
-            steepness=checks.number("steepness", numbers["steepness"]),
-            scale=self._arrays[f"{part}_scale"],
-            output_exponent=int(numbers["output_exponent"]),
-            dt=self._header["dt"],
-            rate=checks.number("rate", numbers["rate"]),
-            assumption=str(numbers["assumption"]),
-        )
-        if numbers.get("in_users_units"):  # from version 2
-            trace = in_own_units(trace)
-        return Traced(trace, enclosure, takes_input=numbers["takes_input"] is True)
-
-    def _check_trace_shapes(self, part: str, enclosure: Enclosure) -> None:
-        """Refuse a trace whose arrays do not fit each other, or its enclosure."""
-        order, inputs = self._arrays[f"{part}_F"].shape
-        outputs = len(self._arrays[f"{part}_scale"])
-        shapes = {
-            "S": (order, order),
-            "S_low": (order, order),
-            "S_low_radius": (order, order),
-            "G": (outputs, order),
-            "G_radius": (outputs, order),
-            "D": (outputs, inputs),
-            "D_radius": (outputs, inputs),
-            "input_allowances": (inputs,),
-            "input_exponents": (inputs,),
-        }
-        arrays_fit = all(self._arrays[f"{part}_{name}"].shape == shape for name, shape in shapes.items())
-        lift_fits = enclosure.lift is not None and enclosure.lift.shape == (order, len(enclosure.coupling))
-        if not (arrays_fit and lift_fits):
-            raise InputError("the arrays of its traces do not fit together")

@@ -97,7 +97,8 @@ class Draft:
         reduced_speed = 0.0
         comparison = self.response.comparison
         if comparison and self.reduced:
-            reduced_speed = self.reduced.A.scaled(comparison.weights[:, None] / comparison.weights).norm()
+            similarity = comparison.weights[:, None] / comparison.weights  # to the states of the comparison
+            reduced_speed = self.reduced.A.scaled(similarity).norm()
         least_allowance = max(math.ldexp(enclosure.allowance, enclosure.exponent), sys.float_info.min)
         return steepness(self.trace.G, full, speed, least_allowance, reduced_speed), is_bounded
 
@@ -165,7 +166,7 @@ class Tracer:
             F=F.mid,
             D=inputs.D,
             input_allowances=inputs.allowances + column_norms(F.radii()),
-            input_exponents=np.frexp(inputs.units)[1] - 1,
+            input_exponents=np.frexp(inputs.units)[1] - 1,  # log₂ of these powers of two
             steepness=1.0,
             scale=np.ones(len(G.mid)) if self.scale is None else self.scale,
             output_exponent=0,

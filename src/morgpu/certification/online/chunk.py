@@ -115,7 +115,7 @@ def evaluate_chunk(stages: Stages, chunk: Chunk, blocked: Stage | None = None) -
     bounds, rescaled = _by_stages(stages, chunk, blocked)
     if enclosure.energy is not None:
         is_wide = to_host(bounds.rounding > _WORTH_ENERGY * bounds.delta)
-        wide = np.setdiff1d(np.flatnonzero(is_wide), rescaled)
+        wide = np.setdiff1d(np.flatnonzero(is_wide), rescaled)  # `_by_energy` holds only for safe squares
         for part in groups(wide, _COPIED // enclosure.width):
             _merge(bounds, part, _by_energy(stages, enclosure.energy, chunk.pick(part)))
     return bounds

@@ -14,6 +14,7 @@ from ...proof.time.trace import Trace
 from .reading import Reading
 
 _MOST_COLUMNS = 2000  # of a mixture: its cost for each sample grows with their square
+_SAMPLES_PER_COLUMN = 2  # with fewer, mixing costs more than following the samples themselves
 _NO_EXPONENT = -10_000  # for zeros: below that of any number, in any unit
 
 
@@ -44,6 +45,7 @@ def scaled(trace: Trace, reading: Reading, u: Piecewise | None, line: Timeline, 
     values = np.zeros((0, trace.inputs, 1)) if u is None else np.atleast_3d(u.values)[: line.knots_used()]
     units = trace.input_exponents[:, None]
     largest_values = np.abs(values).max(axis=0, initial=0.0)
+    # Where there is no input at all, its exponent is below even that of a zero state.
     of_input = (_exponents(largest_values) + units).max(axis=0, initial=2 * _NO_EXPONENT)
     largest_entries = np.abs(reading.start).max(axis=0, initial=0.0)
     state_sizes = largest_entries @ np.abs(reading.Y) + reading.tail + reading.allowance
@@ -73,14 +75,19 @@ def _with_one_last_rest(inputs: Pieces, is_endless: bool) -> Pieces:
 
 
 def columns(start: np.ndarray, samples: Scaled) -> Columns:
-    """Many samples are mixtures of the columns of `start`, and of one column for each number that their input has."""
+    """Many samples are mixtures of the columns of `start`, and of one column for each number that their input has.
+
+    The first columns have a state and no input, and the others an input and no state. An input that all samples share
+    takes only one column. Few samples are their own columns.
+    """
     inputs = samples.inputs
     rows, count = samples.Y.shape
     is_shared = inputs.values.shape[2] == 1
     numbers = np.stack([inputs.values, inputs.rises])
     is_used = np.asarray(numbers.any(axis=3))
     input_columns = 1 if is_shared else int(is_used.sum())
-    if not 0 < rows + input_columns <= min(count / 2, _MOST_COLUMNS):
+    is_worth_mixing = 0 < rows + input_columns <= min(count / _SAMPLES_PER_COLUMN, _MOST_COLUMNS)
+    if not is_worth_mixing:
         return Columns(start @ samples.Y, inputs, Mixture())
 
     if is_shared:
@@ -88,9 +95,10 @@ def columns(start: np.ndarray, samples: Scaled) -> Columns:
         own = Pieces(inputs.lengths, inputs.values, inputs.rises, np.append(np.zeros(rows), 1.0))
     else:
         input_weights = numbers[is_used]
-        units = np.zeros((*is_used.shape, rows + input_columns))
-        units[is_used, rows:] = np.eye(input_columns)
-        own = Pieces(inputs.lengths, units[0], units[1], np.ones(rows + input_columns))
+        indicators = np.zeros((*is_used.shape, rows + input_columns))  # each input column has one number 1
+        indicators[is_used, rows:] = np.eye(input_columns)
+        values, rises = indicators
+        own = Pieces(inputs.lengths, values, rises, np.ones(rows + input_columns))
     sizes = power_of_two(np.abs(start).max(axis=0, initial=0.0))
     w = np.pad(start / sizes, ((0, 0), (0, input_columns)))
     return Columns(w, own, Mixture.of(np.vstack([samples.Y * sizes[:, None], input_weights])))

@@ -140,7 +140,7 @@ class Engine:
         accepted = self._screen(self.error, X, request)
         if self.ceiling is None or bool(backend_of(accepted).xp.all(accepted)):
             return accepted
-        if request.rtol is not None:
+        if request.rtol is not None:  # the ceiling's own pass would take the outputs' norms again
             return self.evaluate(X, request)["accepted"]
         return accepted | self._screen(self.ceiling, X, request)
 
@@ -209,7 +209,8 @@ class Engine:
         is_one_host_state = count == 1 and backend.is_numpy and isinstance(X, np.ndarray)
         if is_one_host_state and request.is_plain:
             bounds = enclose_one(stages.first, X[:, 0], request.forced, request.absolute_limit)
-            if not (bounds.unsafe or bounds.coarse or enclosure.energy):
+            needs_more = bounds.unsafe or bounds.coarse or enclosure.energy  # rescaling, all rows, or its own energy
+            if not needs_more:
                 return {name: np.array([getattr(bounds, name)]) for name in request.fields}
         blocked = self._blocked(backend, enclosure, request, PRECISION)
         results = {name: _empty_result(backend, name, count) for name in request.fields}
@@ -307,7 +308,7 @@ def as_samples(X: Any, order: int) -> tuple[Any, bool]:
         X = checks.real_array("initial states", X)
     checks.check_columns("initial states", tuple(X.shape), order)
     if len(X.shape) == 1:
-        return X[:][:, None], True
+        return X[:][:, None], True  # the first slice reads a state on disk, which takes no new axis
     return X, False
 
 

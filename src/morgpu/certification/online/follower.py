@@ -29,6 +29,7 @@ from .stages import Copies
 _WORTH_ALL_ROWS = {"l2": 2e-3, "peak": 1e-2}  # the share of the result above which a wider tail is not accepted
 _PILOT = 16  # samples that show whether most need all rows
 _WORTH_A_PILOT = 32 * _PILOT  # samples, beside which the pilot costs little
+_MOSTLY_WIDE = 0.5  # of the pilot: beyond it, following all samples once is cheaper than most of them twice
 _GATHERED = 1 << 25  # entries of the samples that are copied at once
 _MOST_STEPS = 10**8  # at which a discrete peak is sought: they take about a minute
 _LONGEST = 10**32  # of an input, in shortest rungs: by then their errors have added up to the response itself
@@ -68,7 +69,7 @@ class Follower:
 
         if self._is_peak and has_more and X.shape[1] > _WORTH_A_PILOT:  # a tail counts for more in a peak
             _, is_pilot_wide = first_try(slice(0, _PILOT))
-            if is_pilot_wide.mean() > 0.5:
+            if is_pilot_wide.mean() > _MOSTLY_WIDE:
                 return self._follow(read(stages, None, X, request.first, backend), request.u, line)
         found, is_wide = first_try(slice(0, X.shape[1]))
         home = backend_of(X)
@@ -105,7 +106,9 @@ class Follower:
         exponents = samples.exponents + trace.output_exponent
         lower, upper = in_users_units(low - missed.total(), high + missed.total(), exponents)
         upper[samples.is_zero] = 0.0
-        avoidable = missed.tail + missed.allowance if self.traced.enclosure.energy else missed.tail
+        avoidable = missed.tail
+        if self.traced.enclosure.energy:  # a sample's own energy may be far below the allowance for its norm
+            avoidable = avoidable + missed.allowance
         delta = np.clip(np.ldexp(estimate, exponents), lower, upper)
         return found | {"delta": delta, "lower": lower, "upper": upper, "avoidable": np.ldexp(avoidable, exponents)}
 
@@ -114,7 +117,7 @@ class Follower:
         is_driven = inputs.is_driven()
         if not is_driven.any():
             return
-        end = sum(inputs.lengths if is_driven[-1] else inputs.lengths[:-1])
+        end = sum(inputs.lengths if is_driven[-1] else inputs.lengths[:-1])  # of the input: only one rest follows it
         if end > _LONGEST * self._ladder().first:
             raise InputError(f"u lasts for {float(end):.0e}, which is too far from the model's own time scales")
         is_stepwise = self._is_peak and self._trace.dt is not None

@@ -49,7 +49,7 @@ def _checked_engine(shipment: Shipment, X: Any, request: Request) -> Engine | Tr
 def _evaluate_block(shipment: Shipment, X: Any, request: Request) -> np.ndarray:
     """A worker's results for one block: a row of floats for each of `request.fields`."""
     found = _checked_engine(shipment, X, request).evaluate(X, request)
-    return np.stack([np.asarray(to_host(values), dtype=float) for values in found.values()])
+    return np.stack([np.asarray(to_host(found[name]), dtype=float) for name in request.fields])
 
 
 def _screen_block(shipment: Shipment, X: Any, request: Request) -> np.ndarray:

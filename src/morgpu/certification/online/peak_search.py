@@ -22,10 +22,11 @@ _PRECISION = 1e-3  # of the peak, for what a panel may miss
 _NODES = (2 * DEGREE, 6 * DEGREE, 24 * DEGREE)  # each set is for the polynomials that the last left open
 _SLACK_SHARE = 0.25  # of the width that the interval has anyway: missing less than this is harmless
 _ERROR_MULTIPLE = 8  # and so is missing this many times the rounding, which no shorter panel lowers
-_PATIENCE = 50_000  # intervals, after which the precision halves;
+_PATIENCE = 50_000  # intervals, after each run of which a panel may miss twice as much;
 _PATIENCE_PER_PIECE = 100  # and so many more for each piece of the input
-_MOST_HALVINGS = 10  # of the precision; then a ceiling on all that follows must do for a free response
+_MOST_RUNS = 10  # of that many intervals; then a ceiling on all that follows must do for a free response
 _HIGHEST_LEVEL = 200  # beyond it, too, a ceiling must do
+_MOST_DOUBLINGS = 200  # of what a panel may miss, so that it stays finite
 _FIRST_FREE_LEVEL = 6  # polynomials follow any trace over this length
 _MOST_GROWTH = 4.0  # over one panel: its errors grow as much
 _BATCH_ENTRIES = 1 << 21  # of the arrays for the intervals that are examined together
@@ -62,7 +63,10 @@ def _together(parts: list[States]) -> States:
 
 
 class PeakSearch:
-    """After `run`, lower ≤ the peak ≤ upper for each sample. The largest value `seen` is that of `output` at `time`."""
+    """After `run`, lower ≤ the peak ≤ upper for each sample. The largest value `seen` is that of `output` at `time`.
+
+    The bounds are for the trace alone. `slack` is what the caller will add to them; here it only steers.
+    """
 
     def __init__(self, ladder: Ladder, inputs: Pieces, mixture: Mixture, slack: np.ndarray) -> None:
         self._ladder = ladder
@@ -74,10 +78,16 @@ class PeakSearch:
         self._piece_starts = np.cumsum([0.0, *map(float, inputs.lengths[:-1])])
         self._patience = _PATIENCE + _PATIENCE_PER_PIECE * len(inputs.lengths)
         self._examined = 0
+        samples = len(slack)
+        # About the shape of the largest array for one interval: its states, or its polynomials with their misses.
         height = max(self._trace.order, 4 * DEGREE * len(self._trace.scale))
-        self._batch = max(1, _BATCH_ENTRIES // (height * max(len(slack), len(inputs.factors))))
-        self.lower, self.upper, self.seen, self.time = np.zeros((4, len(slack)))
-        self.output = np.zeros(len(slack), dtype=int)
+        width = max(samples, len(inputs.factors))
+        self._batch = max(1, _BATCH_ENTRIES // (height * width))
+        self.lower = np.zeros(samples)
+        self.upper = np.zeros(samples)
+        self.seen = np.zeros(samples)
+        self.time = np.zeros(samples)
+        self.output = np.zeros(samples, dtype=int)
 
     def run(self, w: np.ndarray) -> None:
         """From the first states w, through all pieces. Only a last piece without input may last for ever."""
@@ -88,7 +98,7 @@ class PeakSearch:
         route = Route(self._ladder, finite, w.shape[1])
         states = States.exact(w)
         for first in range(0, len(finite), self._batch):
-            by_level = defaultdict[int, dict[int, States]](dict)
+            by_level = defaultdict[int, dict[int, States]](dict)  # each piece's first states, under its level
             for piece in range(first, min(first + self._batch, len(finite))):
                 by_level[self._ladder.covering(finite[piece])][piece] = states
                 if piece < last:
@@ -104,7 +114,7 @@ class PeakSearch:
         length = self._inputs.lengths[piece]
         offset = Fraction(0)
         level = _FIRST_FREE_LEVEL
-        count = 1
+        count = 1  # of the intervals that are covered together
         while offset < length:
             ceiling = free_ceiling(self._trace, states, length - offset, 1, self._mixture, is_sharp=True)
             if level > _HIGHEST_LEVEL or self._will_do(ceiling).all():
@@ -120,7 +130,8 @@ class PeakSearch:
                 starts.append(states)
                 states = advance(self._trace, start_of(states, self._inputs, [piece], [offset], rung.length), rung)
                 offset += rung.length
-            if self._cover(_Intervals(level, [piece] * len(offsets), offsets, _together(starts))):
+            has_halved = self._cover(_Intervals(level, [piece] * len(offsets), offsets, _together(starts)))
+            if has_halved:  # longer intervals would only be halved again, so take more of these
                 count = min(2 * count, self._batch)
             else:
                 level += 1
@@ -130,11 +141,11 @@ class PeakSearch:
         waiting = [intervals]
         has_halved = False
         while waiting:
-            intervals = waiting.pop()
-            coarse = np.flatnonzero(self._examine(intervals))
+            earliest = waiting.pop()
+            coarse = np.flatnonzero(self._examine(earliest))
             if len(coarse):
                 has_halved = True
-                halves = self._halves(intervals.chosen(coarse))
+                halves = self._halves(earliest.chosen(coarse))
                 batches = np.array_split(np.arange(len(halves)), math.ceil(len(halves) / self._batch))
                 waiting += [halves.chosen(batch) for batch in reversed(batches)]
         return has_halved
@@ -151,11 +162,13 @@ class PeakSearch:
         later = advance(self._trace, self._start(intervals, level), rung)
         offsets = [*intervals.offsets, *(offset + rung.length for offset in intervals.offsets)]
         both = _Intervals(level, 2 * intervals.pieces, offsets, _together([intervals.states, later]))
-        in_order = np.arange(len(both)).reshape(2, -1).T.ravel().tolist()
-        lengths = self._inputs.lengths
-        return both.chosen(
-            np.array([i for i in in_order if i < len(intervals) or offsets[i] < lengths[both.pieces[i]]])
-        )
+        kept = []
+        for first_half, piece in enumerate(intervals.pieces):
+            second_half = first_half + len(intervals)
+            kept.append(first_half)
+            if offsets[second_half] < self._inputs.lengths[piece]:
+                kept.append(second_half)
+        return both.chosen(np.array(kept))
 
     def _examine(self, intervals: _Intervals) -> np.ndarray:
         """Bound the outputs on each interval where that can be done well. Return which must be halved instead."""
@@ -164,11 +177,13 @@ class PeakSearch:
         is_open = ~self._settled_as_free(intervals, start)  # for each interval and sample
         panel = self._ladder.panel(intervals.level)
         can_halve = intervals.level > 0
-        if not is_open.any() or panel is None or (can_halve and self._trace.growth(start.length) > _MOST_GROWTH):
+        if not is_open.any():
+            return np.zeros(len(intervals), dtype=bool)
+        if panel is None or (can_halve and self._trace.growth(start.length) > _MOST_GROWTH):  # too long for a panel
             return np.asarray(is_open.any(axis=1))
 
         polynomials = follow(self._trace, panel, start, len(intervals), self._mixture)
-        is_open &= ~(polynomials.rough_bounds() <= self.upper)
+        is_open &= ~(polynomials.rough_bounds() <= self.upper)  # unlike `>`, this leaves a NaN open
         misses = polynomials.rough_misses.copy()
         is_coarse = np.zeros(len(intervals), dtype=bool)
         if can_halve and (is_open & (misses > self._tolerated(polynomials))).any():
@@ -191,9 +206,10 @@ class PeakSearch:
 
     def _will_do(self, ceiling: Ceiling) -> np.ndarray:
         """Where a ceiling adds next to nothing to the interval; or everywhere, once patience has run out."""
-        if self._examined > _MOST_HALVINGS * self._patience:
+        if self._examined > _MOST_RUNS * self._patience:
             return np.ones(ceiling.bound.shape, dtype=bool)
-        return np.asarray(ceiling.bound <= np.maximum(self.upper, self.lower + self._harmless + 2 * ceiling.drift))
+        unavoidable = self.lower + self._harmless + 2 * ceiling.drift  # the drift widens both ends of the interval
+        return np.asarray(ceiling.bound <= np.maximum(self.upper, unavoidable))
 
     def _admit(self, bounds: np.ndarray, where: np.ndarray) -> None:
         """Raise `upper` to these bounds, of which there is one for each interval and sample, `where` they count."""
@@ -201,20 +217,24 @@ class PeakSearch:
 
     def _tolerated(self, polynomials: Polynomials) -> np.ndarray:
         """What a panel may miss, for each interval and sample."""
-        precision = math.ldexp(_PRECISION, min(self._examined // self._patience, _HIGHEST_LEVEL))
+        doublings = min(self._examined // self._patience, _MOST_DOUBLINGS)
+        precision = math.ldexp(_PRECISION, doublings)
         return np.asarray(precision * self.lower + self._harmless + _ERROR_MULTIPLE * polynomials.errors)
 
     def _sharpen(self, misses: np.ndarray, polynomials: Polynomials, is_open: np.ndarray) -> np.ndarray:
         """Lower the rough `misses` where they are too large. Return on which intervals some stay so."""
         tolerated = self._tolerated(polynomials)
         is_doubtful = is_open & (misses > tolerated)
-        if self._mixture.weights is None:
+        if self._mixture.weights is None:  # each sample is its own column, so its rough misses are sharp
             return np.asarray(is_doubtful.any(axis=1))
         doubtful = np.flatnonzero(is_doubtful.any(axis=0))
         worst_first = doubtful[np.argsort(-(misses / tolerated)[:, doubtful].max(axis=0))]
         is_coarse = np.zeros(len(misses), dtype=bool)
-        for samples in map(np.sort, np.split(worst_first, [_PILOT])):
-            if len(samples) and (is_doubtful.any(axis=1) & ~is_coarse).any():
+        pilot = np.sort(worst_first[:_PILOT])
+        others = np.sort(worst_first[_PILOT:])
+        for samples in (pilot, others):
+            is_undecided = is_doubtful.any(axis=1) & ~is_coarse
+            if len(samples) and is_undecided.any():
                 misses[:, samples] = polynomials.misses(samples)
                 is_coarse |= (is_open & (misses > tolerated))[:, samples].any(axis=1)
         return is_coarse
@@ -244,7 +264,11 @@ class PeakSearch:
     def _measure(
         self, intervals: _Intervals, polynomials: Polynomials, errors: np.ndarray, is_open: np.ndarray
     ) -> None:
-        """Admit the bounds of the polynomials, which are within `errors` of the outputs, where `is_open`."""
+        """Admit the bounds of the polynomials, which are within `errors` of the outputs, where `is_open`.
+
+        `_by_steps` and `_by_nodes` get only the open intervals and samples: `series` with the axes (coefficients,
+        outputs, intervals, samples), the `shares` of the `length` that lie in their pieces, and their first `times`.
+        """
         rows = np.flatnonzero(is_open.any(axis=1))
         samples = np.flatnonzero(is_open.any(axis=0))
         series = self._mixture.mixed(polynomials.series[:, :, rows], samples)

@@ -43,6 +43,7 @@ def read(stages: Stages, stage: Stage | None, X: Any, first: int, backend: Backe
     split = guides + stage.allowance_rows
     depth = stage.rows.shape[0] - split
     count = X.shape[1]
+    # The rows beyond the stage are known only along the guides, so they enter through the guides' coefficients.
     start = np.hstack([lift[:, depth:] @ enclosure.coupling[depth:], lift[:, :depth]])
     found = Reading(start=start, Y=np.empty((guides + depth, count)), tail=np.empty(count), allowance=np.empty(count))
     smallest, largest = SAFE_SQUARES
@@ -60,6 +61,7 @@ def read(stages: Stages, stage: Stage | None, X: Any, first: int, backend: Backe
         if energy is not None:
             xp = backend_of(part).xp
             allowance += to_host(energy.values(scale_rows(xp.astype(part, xp.float64), stage.weights)))
+        # Once for the bounds themselves, and once for each entry of Y, which `start` multiplies.
         underflow = np.where(squares > 0, _UNDERFLOW, 0.0) * (1 + np.abs(start).sum())
         found.Y[:, columns] = np.ldexp(np.vstack([Y[:guides], Y[split:]]), exponents)
         found.tail[columns] = np.ldexp(tail, exponents)

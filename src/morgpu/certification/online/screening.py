@@ -28,6 +28,8 @@ def _decided(bounds: Bounds, chunk: Chunk, margin: float = 1.0) -> tuple[Array, 
     """Where `evaluate_chunk` is sure to accept, and where its verdict is sure either way.
 
     Its upper bound is at most the true error plus its own width, and its allowance at most `margin` times ours.
+    That width is PRECISION of the error and three allowances: one at each end, and one that `coarse` tolerates.
+    The factors 2 and 4 leave room beyond these for rounding.
     """
     with np.errstate(all="ignore"):
         highest_upper = bounds.upper * (1 + 2 * PRECISION) + 4 * margin * bounds.rounding
