@@ -18,9 +18,10 @@ from .sparse import SparseStructure
 
 SOLVERS = ("auto", "dense", "sparse")
 _ALIASES = {"sign": "dense", "adi": "sparse"}
-_DENSE_FALLBACK_LIMIT = 4000
-_STIFF = 1e7  # the squared ratio of the frequencies
-_SMALL = 200
+_DENSE_FALLBACK_LIMIT = 4000  # states; up to here the cubic cost of dense algebra is affordable
+_STIFF = 1e7  # the squared ratio of the frequencies, above which dense solvers round the slowest modes
+_PENALTY_DECADES = 12  # a spread of the states' own rates that marks a penalty
+_SMALL = 200  # states; up to here a second attempt without scaling costs little
 
 log = logging.getLogger("morgpu")
 
@@ -32,14 +33,21 @@ def check_solver(solver: str) -> str:
 
 
 def make_structure(pencil: Pencil, name: str, backend: Backend, solver: str) -> Structure:
-    if solver == "sparse" or (solver == "auto" and prefers_sparse(*pencil.matrices) and not _has_full_rank(pencil)):
+    """The structure that `solver` asks for, or for "auto" the one that suits the model."""
+    if solver == "sparse" or (solver == "auto" and _suits_adi(pencil)):
         log.info("%s: sparse solvers (low-rank ADI)", name)
         return _sparse_structure(pencil, name, backend)
-    if solver == "auto" and (stiff := _stiff_structure(pencil, name, backend)) is not None:
-        log.info("%s: sparse solvers (low-rank ADI), since dense ones would round its slowest modes", name)
-        return stiff
+    if solver == "auto":
+        stiff = _stiff_structure(pencil, name, backend)
+        if stiff is not None:
+            log.info("%s: sparse solvers (low-rank ADI), since dense ones would round its slowest modes", name)
+            return stiff
     log.info("%s: dense solvers on %s", name, backend.name)
     return DenseStructure(pencil, name, backend)
+
+
+def _suits_adi(pencil: Pencil) -> bool:
+    return prefers_sparse(*pencil.matrices) and not _has_full_rank(pencil)
 
 
 def _has_full_rank(pencil: Pencil) -> bool:
@@ -50,20 +58,20 @@ def _has_full_rank(pencil: Pencil) -> bool:
 
 
 def _sparse_structure(pencil: Pencil, name: str, backend: Backend) -> SparseStructure:
-    return second_order_structure(pencil, name, backend) or SparseStructure(pencil, name, backend)
+    second_order = second_order_structure(pencil, name, backend)
+    if second_order is not None:
+        return second_order
+    return SparseStructure(pencil, name, backend)
 
 
 def _stiff_structure(pencil: Pencil, name: str, backend: Backend) -> Structure | None:
     """The sparse structure of a model with a penalty, or of a finely meshed one of second order."""
     A, E = pencil.matrices
-    stiffness, mass = (1.0 if M is None else np.abs(_diagonal(M)) for M in (A, E))
-    if np.all(stiffness) and np.all(mass) and np.ptp(np.log10(stiffness) - np.log10(mass)) > 12:
+    stiffness = np.abs(_diagonal(A))
+    mass = np.ones(pencil.order) if E is None else np.abs(_diagonal(E))
+    if _has_penalty(stiffness, mass):
         return by_energy(pencil, name, backend)
-    if (
-        pencil.order % 2
-        or np.ptp((stiffness / np.where(mass, mass, 1.0))[: pencil.order // 2])
-        or not has_few_entries(A, E)
-    ):
+    if not _may_be_second_order(stiffness, mass) or not has_few_entries(A, E):
         return None
     with if_possible():
         found = second_order_structure(pencil, name, backend)
@@ -72,21 +80,44 @@ def _stiff_structure(pencil: Pencil, name: str, backend: Backend) -> Structure |
     return None
 
 
+def _has_penalty(stiffness: np.ndarray, mass: np.ndarray) -> bool:
+    """Whether the diagonals of |A| and |E| show states that are far faster than the others."""
+    if not stiffness.all() or not mass.all():
+        return False
+    decades = np.log10(stiffness) - np.log10(mass)
+    return bool(np.ptp(decades) > _PENALTY_DECADES)
+
+
+def _may_be_second_order(stiffness: np.ndarray, mass: np.ndarray) -> bool:
+    """A cheap test on the diagonals of |A| and |E|: the first half of the states, the positions, share one rate."""
+    order = len(stiffness)
+    if order % 2 == 1:
+        return False
+    rates = stiffness / np.where(mass == 0, 1.0, mass)
+    return bool(np.ptp(rates[: order // 2]) == 0)
+
+
 def _diagonal(M: Any) -> np.ndarray:
-    return np.asarray(M.diagonal()) if sp.issparse(M) else to_host(backend_of(M).xp.linalg.diagonal(M))
+    if sp.issparse(M):
+        return np.asarray(M.diagonal())
+    return to_host(backend_of(M).xp.linalg.diagonal(M))
 
 
 def by_energy(pencil: Pencil, name: str, backend: Backend) -> Structure | None:
     """The sparse structure of a model that the dense solvers find too stiff, if its energy proves it stable."""
     with if_possible():
-        if has_few_entries(*pencil.matrices) and (found := _sparse_structure(pencil, name, backend)).energy is not None:
-            return found
+        if has_few_entries(*pencil.matrices):
+            found = _sparse_structure(pencil, name, backend)
+            if found.energy is not None:
+                return found
     return None
 
 
 def unscaled(pencil: Pencil, name: str, backend: Backend) -> Structure | None:
     """A small model in the user's own states. Balancing can hide a slow state behind a one-way coupling."""
-    return DenseStructure(pencil, name, backend, is_scaled=False) if pencil.order <= _SMALL else None
+    if pencil.order > _SMALL:
+        return None
+    return DenseStructure(pencil, name, backend, is_scaled=False)
 
 
 def may_fall_back(name: str, order: int, solver: str) -> bool:

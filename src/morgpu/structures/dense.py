@@ -30,13 +30,17 @@ from .protocol import Output, Times
 
 
 class DenseStructure(DensePencil):
+    """The `Structure` that holds E⁻¹A as one dense matrix, balanced if `is_scaled`."""
+
     def __init__(self, pencil: Pencil, name: str, backend: Backend, *, is_scaled: bool = True) -> None:
         self._given, E = pencil.dense(backend)
         self._remainder = pencil.remainder
         mass = None if E is None else E.mid
         weights = None if is_scaled else backend.zeros(pencil.order) + 1.0
         super().__init__(self._given.mid, mass, name, weights)
-        self._checked_mass = None if E is None or self.mass is None else CheckedMass(E, self.mass)
+        self._checked_mass: CheckedMass | None = None
+        if E is not None and self.mass is not None:
+            self._checked_mass = CheckedMass(E, self.mass)
 
     @cached
     def enclosure(self) -> Ball:
@@ -44,7 +48,9 @@ class DenseStructure(DensePencil):
         exact = self._given
         if self._checked_mass is not None:
             exact = self._checked_mass.enclose(exact, self._unscaled())
-        return Ball(self.A, None if exact.radius is None else similar(exact.radius, self.weights))
+        if exact.radius is None:
+            return Ball(self.A)
+        return Ball(self.A, similar(exact.radius, self.weights))
 
     def extended(self) -> Extended:
         """The exact E⁻¹A, to twice the digits."""
@@ -53,10 +59,14 @@ class DenseStructure(DensePencil):
             solved = Extended(self._given.mid, dense_ball(self._remainder, self.backend))
         if self._checked_mass is not None:
             solved = self._checked_mass.refine(solved, self._unscaled())
-        return solved if self.weights is None else solved.scaled(self.weights[:, None] / self.weights)
+        if self.weights is None:
+            return solved
+        return solved.scaled(self.weights[:, None] / self.weights)
 
     def _unscaled(self) -> Array:
-        return similar(self.A, None if self.weights is None else 1 / self.weights)
+        """The computed E⁻¹A in the user's states."""
+        inverse_weights = None if self.weights is None else 1 / self.weights
+        return similar(self.A, inverse_weights)
 
     @cached
     def decay(self) -> DenseDecay:
@@ -64,7 +74,9 @@ class DenseStructure(DensePencil):
 
     def enclose_input(self, B: Ball) -> tuple[Ball, bool]:
         solved = B if self._checked_mass is None else self._checked_mass.solve(B)
-        return solved if self.weights is None else solved.scaled(self.weights[:, None]), True
+        if self.weights is not None:
+            solved = solved.scaled(self.weights[:, None])
+        return solved, True
 
     def speed(self) -> tuple[float, bool]:
         return self.enclosure.norm(), True
@@ -83,23 +95,31 @@ class DenseStructure(DensePencil):
         return self
 
     def free_response(self, C: Array, X: Array, times: Times, *, adjoint: bool) -> Output:
-        response = FreeResponse(self.A.T, C.T, *times) if adjoint else FreeResponse(self.A, X, *times)
-        return partial(response.at, observer=X.T if adjoint else C)
+        if adjoint:
+            return partial(FreeResponse(self.A.T, C.T, *times).at, observer=X.T)
+        return partial(FreeResponse(self.A, X, *times).at, observer=C)
 
     def forced_response(self, C: Array, B: Array, signal: Signal, times: Times) -> Output:
-        return partial(ForcedResponse(self.A, B, self.backend.zeros(self.order, 1), signal, *times).at, observer=C)
+        rest = self.backend.zeros(self.order, 1)
+        response = ForcedResponse(self.A, B, rest, signal, *times)
+        return partial(response.at, observer=C)
 
     def output_energies(self, C: Array, X: Array, t: np.ndarray) -> Array | None:
-        return stepping.output_energies(self.A, C, X, t) if self.order <= stepping.MAX_ORDER else None
+        if self.order > stepping.MAX_ORDER:
+            return None
+        return stepping.output_energies(self.A, C, X, t)
 
 
 class DenseRealisation:
     """The dense model itself."""
 
-    is_proved, accuracy = True, 0.0
+    is_proved = True
+    accuracy = 0.0
 
     def __init__(self, structure: DenseStructure, C: Ball) -> None:
-        self._structure, self._output, self.C = structure, C, C.mid
+        self._structure = structure
+        self._output = C
+        self.C = C.mid
         self.sign: LyapunovSolver = structure.sign
 
     def times(self, V: Array) -> Array:
@@ -120,7 +140,7 @@ class DenseRealisation:
 
     @cached
     def _observable(self) -> Array:
-        if self._modal:
+        if self._modal is not None:
             return self._modal.factor().T
         return self.sign.factor(self.C.T, transposed=True).T
 
@@ -137,8 +157,10 @@ class DenseRealisation:
 
     @cached
     def _first(self) -> Expansion[DenseBasis]:
-        structure, Z = self._structure, self.observable().T
-        if self._modal:
+        """The expansion before any refinement, with its basis still on the device."""
+        structure = self._structure
+        Z = self.observable().T
+        if self._modal is not None:
             return expand_modal(structure.enclosure, self._output, self._modal, structure.decay)
         return expand_dense(structure.enclosure, self._output, Z, structure.decay)
 
@@ -151,7 +173,9 @@ class DenseRealisation:
 
     @cached
     def sharper(self) -> Expansion | None:
-        if not self._first.factor.rows.shape[0]:
+        if self._first.factor.rows.shape[0] == 0:
             return None
         found = refine_expansion(self._first, self._structure.extended(), self._output, self.sign)
-        return found and replace(found, basis=found.basis.on_host())
+        if found is None:
+            return None
+        return replace(found, basis=found.basis.on_host())

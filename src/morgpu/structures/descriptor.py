@@ -1,6 +1,5 @@
 """Which ordinary form a model with a singular E gets."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -16,7 +15,7 @@ from ..proving.pencil import Pencil, dense_ball
 from .form import Form
 from .semi_explicit import semi_explicit_form
 
-_STAIRCASE_LIMIT = 2500
+_STAIRCASE_LIMIT = 2500  # states; above this its dense decompositions are slow, and are made only on request
 _PROPER = 1e-9  # of the terms that it is a sum of: a smaller derivative of the input is taken for rounding
 
 
@@ -32,15 +31,18 @@ def ordinary_form(form: Form, backend: Backend, solver: str, is_discrete: bool) 
     """By the zeros of E where they show all of its rank, which is exact; else by thresholds."""
     pencil = form.pencil
     A, E = pencil.sparse()
-    if not all((entries(A.mid, axis) + entries(E.mid, axis)).all() for axis in (0, 1)):
-        raise singular_pencil()
-    if not E.mid.count_nonzero():
+    for axis in (0, 1):
+        counts = entries(A.mid, axis) + entries(E.mid, axis)
+        if not counts.all():
+            raise singular_pencil()
+    if E.mid.count_nonzero() == 0:
         raise _no_dynamics()
+    is_dense = isinstance(pencil.A, Ball)
     with suppress(SingularError):
         if has_algebraic_part(pencil):
             found = semi_explicit_form(form, solver, is_discrete)
-            return _densified(found, backend) if isinstance(pencil.A, Ball) else found
-    if pencil.order > _STAIRCASE_LIMIT and solver != "dense" and not isinstance(pencil.A, Ball):
+            return _densified(found, backend) if is_dense else found
+    if pencil.order > _STAIRCASE_LIMIT and solver != "dense" and not is_dense:
         raise SingularError(
             "E is singular, and the model is not semi-explicit of index 1, Stokes-like of index 2 or mechanical of "
             "index 3 with all its algebraic equations as zero rows of E, or else its pencil is singular; "
@@ -59,34 +61,37 @@ def _no_dynamics() -> InputError:
 
 
 def _by_thresholds(form: Form) -> Form:
+    """The finite part that the staircase algorithm finds. Its rank decisions are not proved."""
     A, E = (dense_ball(M, HOST).mid for M in form.pencil.sparse())
-    C, B = form.C.to(HOST).mid, form.B.to(HOST).mid if form.B else np.zeros((len(A), 0))
+    C = form.C.to(HOST).mid
+    B = np.zeros((len(A), 0)) if form.B is None else form.B.to(HOST).mid
     part = finite_part(A, E, B)
-    if not len(part.A):
+    if len(part.A) == 0:
         raise _no_dynamics()
-    scale = np.linalg.norm(C, axis=1)[:, None]
-    is_improper = any(
-        (np.abs(C @ z) > _PROPER * scale * np.linalg.norm(z, axis=0) + floor).any() for z, floor in _slopes(part, scale)
-    )
+    removed = len(A) - len(part.A)
+    has_input = form.B is not None
     return Form(
-        Pencil.of(part.A, part.E),
-        form.B and Ball(part.B),
-        Ball(C @ part.exit),
-        form.B and form.feedthrough(C) + Ball(C @ part.direct[0]),
-        Explicit(Ball(part.entry)),
-        Explicit(Ball(part.exit)),
-        f"the {len(A) - len(part.A)} algebraic states were found by taking singular values of E below "
+        pencil=Pencil.of(part.A, part.E),
+        B=Ball(part.B) if has_input else None,
+        C=Ball(C @ part.exit),
+        D=form.feedthrough(C) + Ball(C @ part.direct[0]) if has_input else None,
+        entry=Explicit(Ball(part.entry)),
+        exit=Explicit(Ball(part.exit)),
+        assumption=f"the {removed} algebraic states were found by taking singular values of E below "
         f"{part.threshold:.0e} of the largest for zero",
-        False if is_improper else None,
-        f"{len(A) - len(part.A):,} algebraic states, of index {len(part.direct)}, found by a threshold",
+        is_proper=False if _is_improper(part, C) else None,
+        constraints=f"{removed:,} algebraic states, of index {len(part.direct)}, found by a threshold",
     )
 
 
-def _slopes(part: FinitePart, scale: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The states' share of each derivative of the input, and the size in the outputs below which it is rounding."""
-    time = part.time
-    states = np.linalg.norm(part.direct[0], axis=0) + time * np.linalg.norm(
-        part.exit @ np.linalg.solve(part.E, part.B), axis=0
-    )
-    for k, z in enumerate(part.direct[1:], 1):
-        yield z, _PROPER * scale * states * time**k
+def _is_improper(part: FinitePart, C: np.ndarray) -> bool:
+    """Whether a derivative of the input reaches an output by more than rounding explains."""
+    negligible = _PROPER * np.linalg.norm(C, axis=1)[:, None]  # in each output, for states of norm one
+    driven = part.exit @ np.linalg.solve(part.E, part.B)
+    state_sizes = np.linalg.norm(part.direct[0], axis=0) + part.time * np.linalg.norm(driven, axis=0)
+    for k, share in enumerate(part.direct[1:], 1):  # the states' share of the k-th derivative
+        rounding_of_product = negligible * np.linalg.norm(share, axis=0)
+        rounding_of_share = negligible * state_sizes * part.time**k
+        if (np.abs(C @ share) > rounding_of_product + rounding_of_share).any():
+            return True
+    return False

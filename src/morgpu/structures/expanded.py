@@ -21,9 +21,13 @@ class ExpandedRealisation:
     """
 
     def __init__(self, expansion: Expansion, best_decay: Callable[[], Decay], sharpen: Callable[[], Expansion]) -> None:
-        self._full, self._best_decay, self._sharpen = expansion, best_decay, sharpen
-        self._S, self.C = expansion.basis.S.mid, expansion.basis.G.mid
-        self.is_proved, self.accuracy = expansion.decay.proved, expansion.accuracy
+        self._full = expansion
+        self._best_decay = best_decay
+        self._sharpen = sharpen
+        self._S = expansion.basis.S.mid
+        self.C = expansion.basis.G.mid
+        self.is_proved = expansion.decay.proved
+        self.accuracy = expansion.accuracy
 
     @cached
     def sign(self) -> SignIteration:
@@ -34,7 +38,9 @@ class ExpandedRealisation:
 
     def solve(self, V: Array) -> Array:
         xp = backend_of(V).xp
-        return xp.reshape(solve(self._S, xp.reshape(V, (self._S.shape[0], -1)), "S"), tuple(V.shape))
+        side_by_side = xp.reshape(V, (self._S.shape[0], -1))
+        solved = solve(self._S, side_by_side, "S")
+        return xp.reshape(solved, tuple(V.shape))
 
     def enter(self, X: Array) -> Array:
         return self._full.factor.combine(self._full.factor.rows @ X)
@@ -50,7 +56,9 @@ class ExpandedRealisation:
 
     def reachable(self, B: Array) -> Array:
         Y = self.enter(B)
-        return self.sign.factor(Y, by_row=False) if Y.shape[0] else Y[:, :0]
+        if Y.shape[0] == 0:
+            return Y[:, :0]
+        return self.sign.factor(Y, by_row=False)
 
     def distance(self, B: Array) -> float:
         return expansion_distance(self._full, B)

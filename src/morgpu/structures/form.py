@@ -29,14 +29,24 @@ class Form:
 
     @staticmethod
     def of(A: Any, B: Array | None, C: Array, D: Array | None, E: Any | None) -> "Form":
-        return Form(Pencil.of(A, E), None if B is None else Ball(B), Ball(C), None if D is None else Ball(D))
+        return Form(
+            pencil=Pencil.of(A, E),
+            B=None if B is None else Ball(B),
+            C=Ball(C),
+            D=None if D is None else Ball(D),
+        )
 
     def feedthrough(self, like: Array) -> Ball:
         """D, with zeros where there is none, on the back end of `like`."""
-        backend, inputs = backend_of(like), self.B.mid.shape[1] if self.B else 0
-        return Ball(backend.zeros(self.C.mid.shape[0], inputs)) if self.D is None else self.D.to(backend)
+        backend = backend_of(like)
+        if self.D is not None:
+            return self.D.to(backend)
+        inputs = 0 if self.B is None else self.B.mid.shape[1]
+        return Ball(backend.zeros(self.C.mid.shape[0], inputs))
 
 
 def mapped(linear_map: LinearMap | None, X: Array) -> Array:
     """About `linear_map` X, where X lives."""
-    return X if linear_map is None else backend_of(X).asarray(linear_map.apply(to_host(X)))
+    if linear_map is None:
+        return X
+    return backend_of(X).asarray(linear_map.apply(to_host(X)))

@@ -30,7 +30,8 @@ def solve_lyapunov(A: Any, B: Any, *, E: Any = None, trans: bool = False, solver
     E = None if E is None else checks.square("E", E, backend, A.shape[0])
     B = checks.columns("B", B, backend, A.shape[0])
     if trans:
-        A, E = A.T, None if E is None else E.T
+        A = A.T
+        E = None if E is None else E.T
     name = "A" if E is None else "the pencil (A, E)"
     try:
         return _solve(make_structure(Pencil.of(A, E), name, backend, solver), B)
@@ -41,4 +42,6 @@ def solve_lyapunov(A: Any, B: Any, *, E: Any = None, trans: bool = False, solver
 
 
 def _solve(structure: Structure, B: Array) -> Array:
-    return unscale_rows(structure.gramian(structure.input_matrix(B) if B.shape[1] else B), structure.weights)
+    if B.shape[1] > 0:
+        B = structure.input_matrix(B)
+    return unscale_rows(structure.gramian(B), structure.weights)

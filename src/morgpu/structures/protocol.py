@@ -20,6 +20,13 @@ class Times(NamedTuple):
     typical_step: float
     longest: float
 
+    @property
+    def slowest_rate(self) -> float:
+        """Slower rates than this do not show on the grid."""
+        if self.longest == 0:
+            return 1.0
+        return 1 / self.longest
+
 
 class Realisation(Protocol):
     """A small or dense system with the model's response to every state. Reduction methods balance it."""

@@ -15,13 +15,16 @@ from .sparse import SparseStructure
 
 
 class SecondOrderStructure(SparseStructure):
+    """The first half of the states are positions, and the second their velocities."""
+
     @property
     def stiffness_ratio(self) -> float:
         """About the square of the highest frequency over the lowest."""
         n = self.order // 2
-        return float(
-            np.abs(self.A.diagonal(-n) * self.E.diagonal()[:n] / self.A.diagonal(n) / self.E.diagonal()[n:]).max()
-        )
+        A = self.A
+        masses = self.E.diagonal()
+        squared_frequencies = A.diagonal(-n) * masses[:n] / A.diagonal(n) / masses[n:]
+        return float(np.abs(squared_frequencies).max())
 
     def _finish(self, expansion: Expansion) -> Expansion:
         """A smooth state has far less energy than a rough one of the same norm."""
@@ -31,12 +34,17 @@ class SecondOrderStructure(SparseStructure):
 
     def for_times(self, times: Times) -> SparseStructure:
         """Krylov projections stay stable where A is balanced, and it is not in these states."""
-        scalings = balanced_scalings(*self._given, 1 / (times.longest or 1.0))
+        scalings = balanced_scalings(*self._given, times.slowest_rate)
         return SparseStructure(self._pencil, self.name, self.backend, scalings)
 
 
 def second_order_structure(pencil: Pencil, name: str, backend: Backend) -> SecondOrderStructure | None:
     """None unless the pencil has that form, with a mass and a stiffness that look positive definite."""
-    form = second_order_form(*(M.mid for M in pencil.sparse()))
-    scalings = None if form is None else mechanical_scalings(form)
-    return None if scalings is None else SecondOrderStructure(pencil, name, backend, scalings)
+    A, E = pencil.sparse()
+    form = second_order_form(A.mid, E.mid)
+    if form is None:
+        return None
+    scalings = mechanical_scalings(form)
+    if scalings is None:
+        return None
+    return SecondOrderStructure(pencil, name, backend, scalings)

@@ -1,8 +1,8 @@
 """Sparse models: low-rank ADI, checked step by step."""
 
 import itertools
+import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -36,43 +36,61 @@ from .protocol import Output, Times
 _KRYLOV_COLUMNS = 4  # the projected model's cost is cubic in the width of its block
 _ALWAYS_CHECK = 500  # up to this order the poles themselves are looked at
 _CONSTRAINED_CHECK_LIMIT = 4000  # flows with constraints seldom have an energy, and their users no other proof
-_EXPANSION_TOLERANCE = 1e-12
+_EXPANSION_TOLERANCE = 1e-12  # of the residual factor, which enters a certificate without being squared
 _WANTED_ALLOWANCE = 1e-13  # of ‖Z‖, for each state
+_LEAST_STATES = 1000  # a smaller model gets the allowance of this order
+_REFINED_GAIN = 4  # a run that pays for refinement aims this far below the wanted allowance
 _TOLERATED = 100  # times that, which serves a reduction; a certifier refines if it must
 _HOPELESS = 30  # times the tolerated allowance, after one cycle of shifts
-_SHARP_ALLOWANCE = 1e-14
+_SHARP_ALLOWANCE = 1e-14  # of ‖Z‖: about what rounding the factor leaves
 _FACTOR_TOLERANCE = 1e-8  # of the residual factor, so the Lyapunov residual is at rounding level
+_LOST_POLE = 4 * EPS  # of the fastest pole: a slower one may be a rounded zero
+_MILD_SCALING = 1e3  # the largest weight over the smallest; below this a Krylov error hardly feels them
+
+
+def _scaled_radius(M: SparseBall, scalings: Scalings) -> sp.csr_array:
+    if M.radius.nnz == 0:
+        return M.radius
+    rows, weights = scalings
+    return M.between(rows, 1 / weights).radius
 
 
 class SparseStructure(SparsePencil):
+    """The `Structure` that keeps A and E sparse, with scaled rows and states."""
+
     def __init__(self, pencil: Pencil, name: str, backend: Backend, scalings: Scalings | None = None) -> None:
         A, E = pencil.sparse()
-        self._pencil, self._given = pencil, (A.mid, pencil.E and E.mid)
-        self._scalings = rows, weights = scalings or balanced_scalings(
-            *self._given, has_constraints=pencil.has_constraints
-        )
-        super().__init__(*self._given, name, backend, self._scalings)
-        self._exact = (
-            SparseBall(self.A, A.between(rows, 1 / weights).radius if A.radius.nnz else A.radius),
-            SparseBall(self.E, E.between(rows, 1 / weights).radius if E.radius.nnz else E.radius),
-        )
+        mass = None if pencil.E is None else E.mid
+        if scalings is None:
+            scalings = balanced_scalings(A.mid, mass, has_constraints=pencil.has_constraints)
+        self._pencil = pencil
+        self._given = (A.mid, mass)
+        self._scalings = scalings
+        super().__init__(A.mid, mass, name, backend, scalings)
+        self._exact_A = SparseBall(self.A, _scaled_radius(A, scalings))
+        self._exact_E = SparseBall(self.E, _scaled_radius(E, scalings))
         self._check_limit = _CONSTRAINED_CHECK_LIMIT if pencil.has_constraints else DENSE_CHECK_LIMIT
 
     def _energies(self) -> Iterator[Energy]:
         """The proposals, for the scaled pencil: the plain one, which the scaling may have helped, and the model's."""
-        (A, E), (rows, weights) = self._given, self._scalings
+        A, E = self._given
+        rows, weights = self._scalings
         yield Energy([sp.eye_array(self.order)], self.spectrum.slow_mode)
-        own = energies(A, sp.eye_array(self.order, format="csr") if E is None else E)
-        for terms, mode in itertools.chain(self._pencil.energies, own):
-            terms = [sp.csr_array(sp.diags_array(1 / rows) @ T @ sp.diags_array(1 / weights)) for T in terms]
-            terms = [T / unit_scale(terms[0].data) for T in terms]
-            if len(terms) > 1 or (terms[0] - sp.eye_array(self.order)).count_nonzero():
-                yield Energy(terms, None if mode is None else mode * weights)
+        if E is None:
+            E = sp.eye_array(self.order, format="csr")
+        for terms, mode in itertools.chain(self._pencil.energies, energies(A, E)):
+            scaled = [sp.csr_array(sp.diags_array(1 / rows) @ T @ sp.diags_array(1 / weights)) for T in terms]
+            size = unit_scale(scaled[0].data)
+            normalised = [T / size for T in scaled]
+            is_plain = len(normalised) == 1 and (normalised[0] - sp.eye_array(self.order)).count_nonzero() == 0
+            if not is_plain:
+                yield Energy(normalised, None if mode is None else mode * weights)
 
     @cached
     def energy(self) -> EnergyDecay | None:
+        """The decay by the first proposed energy that proves one."""
         for proposal in self._energies():
-            found = decay_by_energy(*self._exact, proposal, self.backend)
+            found = decay_by_energy(self._exact_A, self._exact_E, proposal, self.backend)
             if found is not None:
                 return found
         return None
@@ -86,7 +104,7 @@ class SparseStructure(SparsePencil):
             return self.energy
         if self.order <= _ALWAYS_CHECK:
             self.find_instability()
-        elif self.spectrum.slowest < 4 * EPS * self.spectrum.fastest:
+        elif self.spectrum.slowest < _LOST_POLE * self.spectrum.fastest:
             self.find_instability(np.array([self.spectrum.slowest + 0j]))
         try:
             return probed_decay(self)
@@ -96,43 +114,51 @@ class SparseStructure(SparsePencil):
         return self._dense_decay()
 
     def _best_decay(self) -> Decay:
+        """A probed decay gives way to a dense proof, where that is affordable."""
         if self._decay.proved or self.order > self._check_limit:
             return self._decay
-        with suppress(*[UndecidedError] * (self.order > DENSE_CHECK_LIMIT)):
+        try:
             return self._dense_decay()
+        except UndecidedError:
+            if self.order <= DENSE_CHECK_LIMIT:
+                raise
         return self._decay
 
     def _dense_decay(self) -> Decay:
         """Only κ is kept: the dense matrices behind it take far more memory than the model."""
-        pencil = Pencil(self._exact[0], self._exact[1] if self.has_mass else None)
+        pencil = Pencil(self._exact_A, self._exact_E if self.has_mass else None)
         return UniformDecay(DenseStructure(pencil, self.name, self.backend, is_scaled=False).decay.l2, proved=True)
 
     def enclose_input(self, B: Ball) -> tuple[Ball, bool]:
         B = B.scaled(self.rows)
         if not self.has_mass:
             return B, True
-        inverse = sparse_inverse(self._exact[1], "E")
+        inverse = sparse_inverse(self._exact_E, "E")
         return inverse @ B, inverse.proved
 
     def speed(self) -> tuple[float, bool]:
-        A, E = self._exact
         if not self.has_mass:
-            return quotient_norm(None, A), True
-        inverse = sparse_inverse(E, "E")
-        return quotient_norm(inverse, A), inverse.proved
+            return quotient_norm(None, self._exact_A), True
+        inverse = sparse_inverse(self._exact_E, "E")
+        return quotient_norm(inverse, self._exact_A), inverse.proved
 
     def gramian(self, B: Array) -> Array:
         self.expect(False, B.shape[1])
-        _ = self._decay
-        B = r_factor(B.T).T if B.shape[1] > B.shape[0] else B
-        return Adi(self, B, transposed=False, tolerance=_FACTOR_TOLERANCE).run().factor().rows.T
+        _ = self._decay  # raises unless the model is stable
+        if B.shape[1] > B.shape[0]:
+            B = r_factor(B.T).T
+        run = Adi(self, B, transposed=False, tolerance=_FACTOR_TOLERANCE).run()
+        return run.factor().rows.T
 
     def realise(self, C: Ball) -> ExpandedRealisation:
         check_range("A", self.A.data)
         self.expect(True, C.mid.shape[0])
-        wanted, _ = _WANTED_ALLOWANCE * max(self.order, 1000), self._decay  # its dense check needs BLAS's threads
+        _ = self._decay  # before `tasks_only`, since its dense check needs BLAS's threads
+        wanted = _WANTED_ALLOWANCE * max(self.order, _LEAST_STATES)
         with tasks_only():
-            expansion = self._plain_expansion(C, wanted) or self._refined_expansion(C, wanted / 4)
+            expansion = self._plain_expansion(C, wanted)
+            if expansion is None:
+                expansion = self._refined_expansion(C, wanted / _REFINED_GAIN)
         return ExpandedRealisation(expansion, self._best_decay, lambda: self._sharp_expansion(C))
 
     def _sharp_expansion(self, C: Ball) -> Expansion:
@@ -140,8 +166,8 @@ class SparseStructure(SparsePencil):
             return self._refined_expansion(C, _SHARP_ALLOWANCE)
 
     def _start(self, C: Ball, refine: bool) -> CheckedRun:
-        A, E = self._exact
-        return CheckedRun(self, (A.radius, E.radius), C, self._decay, tolerance=_EXPANSION_TOLERANCE, refine=refine)
+        radii = (self._exact_A.radius, self._exact_E.radius)
+        return CheckedRun(self, radii, C, self._decay, tolerance=_EXPANSION_TOLERANCE, refine=refine)
 
     def _plain_expansion(self, C: Ball, allowance: float) -> Expansion | None:
         """None as soon as plain solves show that they leave far more than `allowance` ‖Z‖."""
@@ -152,7 +178,9 @@ class SparseStructure(SparsePencil):
             is_past_cycle = len(run.shifts) >= len(self.spectrum.cycle)
             if is_past_cycle and checked.errors > _HOPELESS * _TOLERATED * residual * run.size:
                 return None
-        return self._finish(checked.expansion()) if checked.errors <= _TOLERATED * residual * run.size else None
+        if checked.errors <= _TOLERATED * residual * run.size:
+            return self._finish(checked.expansion())
+        return None
 
     def _refined_expansion(self, C: Ball, allowance: float) -> Expansion:
         checked = self._start(C, refine=True)
@@ -161,36 +189,46 @@ class SparseStructure(SparsePencil):
         return self._finish(checked.expansion())
 
     def _finish(self, expansion: Expansion) -> Expansion:
+        """A structure that knows more of its model adds that here."""
         return expansion
 
     def from_users_states(self, full: Expansion, weights: np.ndarray) -> Expansion:
         """Entered states violate no constraint, and the energy is large only for those that do."""
         if self._pencil.start is None or self.energy is None:
             return full
-        l2 = self.energy.l2_from(self._pencil.start.between(self._scalings[0], 1 / weights))
+        rows, _ = self._scalings
+        l2 = self.energy.l2_from(self._pencil.start.between(rows, 1 / weights))
         return replace(full, decay=UniformDecay(min(l2, full.decay.l2), proved=True))
 
     def for_times(self, times: Times) -> "SparseStructure":
         """Krylov errors are normwise, so a scaling for times far beyond the grid would hurt."""
-        if (
-            self.weights is None
-            or self._pencil.has_constraints
-            or largest(self.weights) * largest(1 / self.weights) < 1e3
-        ):
+        if self.weights is None or self._pencil.has_constraints:
             return self
-        return SparseStructure(
-            self._pencil, self.name, self.backend, balanced_scalings(*self._given, 1 / (times.longest or 1.0))
-        )
+        spread = largest(self.weights) * largest(1 / self.weights)
+        if spread < _MILD_SCALING:
+            return self
+        scalings = balanced_scalings(*self._given, times.slowest_rate)
+        return SparseStructure(self._pencil, self.name, self.backend, scalings)
 
     def free_response(self, C: Array, X: Array, times: Times, *, adjoint: bool) -> Output:
-        start, observer = (self.solve_mass(C.T, transposed=True), self.mass(X).T) if adjoint else (X, C)
-        groups = np.array_split(np.arange(start.shape[1]), -(-start.shape[1] // _KRYLOV_COLUMNS))
-        columns = (start[:, int(group[0]) : int(group[-1]) + 1] for group in groups)
-        blocks = [KrylovResponse(self, observer, block, times.longest, transposed=adjoint).at for block in columns]
-        return blocks[0] if len(blocks) == 1 else lambda t: self.backend.xp.concat([at(t) for at in blocks], axis=2)
+        if adjoint:
+            start = self.solve_mass(C.T, transposed=True)
+            observer = self.mass(X).T
+        else:
+            start = X
+            observer = C
+        width = start.shape[1]
+        outputs = []
+        for group in np.array_split(np.arange(width), math.ceil(width / _KRYLOV_COLUMNS)):
+            block = start[:, int(group[0]) : int(group[-1]) + 1]
+            outputs.append(KrylovResponse(self, observer, block, times.longest, transposed=adjoint).at)
+        if len(outputs) == 1:
+            return outputs[0]
+        return lambda t: self.backend.xp.concat([at(t) for at in outputs], axis=2)
 
     def forced_response(self, C: Array, B: Array, signal: Signal, times: Times) -> Output:
-        return KrylovResponse(self, C, self.backend.zeros(self.order, 1), times.longest, forcing=(B, signal)).at
+        rest = self.backend.zeros(self.order, 1)
+        return KrylovResponse(self, C, rest, times.longest, forcing=(B, signal)).at
 
     def output_energies(self, C: Array, X: Array, t: np.ndarray) -> None:
         return None

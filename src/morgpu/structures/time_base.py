@@ -28,8 +28,10 @@ from ..proving.pencil import Pencil, dense_ball
 from .form import Form
 
 _MARGIN = 1.5  # over the horizon, the damping exceeds the model's own growth by e to this power
-_LEAST_MARGIN = 0.01
+_LEAST_MARGIN = 0.01  # likewise; a damping with less to spare leaves a pole too near the axis
 _MOST_GROWTH = 130.0  # e to this power is 3e56
+_TINY = 1e-300  # stands for zero in a logarithm or a divisor
+_FAR_POLE = 1e150  # far out on either axis is the place of z = −ρ
 
 Matrices = tuple[Array, Array | None, Array, Array | None]  # A, B, C, D
 
@@ -52,7 +54,9 @@ class Continuous:
         return pole + self.rate
 
     def stable_form(self, form: Form, name: str) -> Form:
-        return replace(form, pencil=form.pencil.shifted(self.rate)) if self.rate else form
+        if self.rate == 0:
+            return form
+        return replace(form, pencil=form.pencil.shifted(self.rate))
 
     def as_input(self, states: Array, times: Callable[[Array], Array]) -> Array:
         """The input matrix that stands for these initial states; `times` is the product with the stable A."""
@@ -60,11 +64,14 @@ class Continuous:
 
     def restore(self, A: Array, B: Array | None, C: Array, D: Array | None) -> Matrices:
         """The model in the user's time that has this stable form, and the same states."""
-        return add_to_diagonal(A, self.rate) if self.rate else A, B, C, D
+        if self.rate == 0:
+            return A, B, C, D
+        return add_to_diagonal(A, self.rate), B, C, D
 
     def growth(self, horizon: float | None) -> float:
         """A bound on the factor that undoes the damping, up to the horizon."""
-        return amplification(self.rate * (horizon or 0.0))
+        length = 0.0 if horizon is None else horizon
+        return amplification(self.rate * length)
 
     def restrict(self, response: ResponseMap, horizon: float) -> ResponseMap:
         return on_horizon(response, Fraction(horizon), self.rate, is_discrete=False)
@@ -88,35 +95,48 @@ class Discrete:
         return self.steps(horizon) * self.dt
 
     def growth_rate(self, poles: np.ndarray) -> float:
-        return math.log(max(np.abs(poles).max(), 1e-300)) / self.dt
+        return math.log(max(np.abs(poles).max(), _TINY)) / self.dt
 
     def user_pole(self, pole: complex) -> complex:
-        return self.radius * (1 + pole) / ((1 - pole) or 1e-300)
+        divisor = _TINY if pole == 1 else 1 - pole
+        return self.radius * (1 + pole) / divisor
 
     def stable_form(self, form: Form, name: str) -> Form:
         """With ρ the radius: the pencil (A − ρE, A + ρE), √2 B, √2 ρ C (A + ρE)⁻¹E, and D − C (A + ρE)⁻¹B."""
-        pencil, rho, assumption = form.pencil, self.radius, form.assumption
+        pencil = form.pencil
+        rho = self.radius
+        assumption = form.assumption
         mass = pencil.combination(rho)
-        try:
+        energies: tuple[Energy, ...] = ()
+        try:  # Y = (A + ρE)⁻ᵀCᵀ
             if isinstance(mass, Ball):
-                backend, energies = backend_of(mass.mid), tuple[Energy, ...]()
+                backend = backend_of(mass.mid)
                 Y = CheckedMass(mass.T, DenseMass(mass.mid.T)).solve(form.C.T.to(backend))
-                C = Y if pencil.E is None else dense_ball(pencil.E, backend).T @ Y
+                EtY = Y if pencil.E is None else dense_ball(pencil.E, backend).T @ Y
             else:
-                inverse, energies = sparse_inverse(mass.T, "A + E"), (Energy([mass.mid]),)  # ‖E x‖² falls at each step
-                Y, assumption = inverse @ form.C.T, assumption or ("" if inverse.proved else UNCHECKED)
-                C = pencil.sparse()[1].T @ Y
+                inverse = sparse_inverse(mass.T, "A + E")
+                energies = (Energy([mass.mid]),)  # ‖E x‖² falls at each step
+                Y = inverse @ form.C.T
+                if not assumption and not inverse.proved:
+                    assumption = UNCHECKED
+                _, E = pencil.sparse()
+                EtY = E.T @ Y
         except SingularError:
             error = undecided(name, 0j)
-            error.culprit = name, 1e150  # far out on either axis is the place of z = −ρ
+            error.culprit = (name, _FAR_POLE)
             raise error from None
-        B = form.B and form.B.to(backend_of(Y.mid))
+        B = None
+        D = None
+        if form.B is not None:
+            given_B = form.B.to(backend_of(Y.mid))
+            B = given_B.times(math.sqrt(2), 1)
+            D = form.feedthrough(Y.mid) - Y.T @ given_B
         return replace(
             form,
             pencil=Pencil(pencil.combination(-rho), mass, energies, pencil.has_constraints),
-            B=B and B.times(math.sqrt(2), 1),
-            C=C.T.times(math.sqrt(2) * rho, 2),
-            D=B and form.feedthrough(Y.mid) - Y.T @ B,
+            B=B,
+            C=EtY.T.times(math.sqrt(2) * rho, 2),
+            D=D,
             assumption=assumption,
         )
 
@@ -124,16 +144,22 @@ class Discrete:
         return (states - times(states)) / math.sqrt(2)
 
     def restore(self, A: Array, B: Array | None, C: Array, D: Array | None) -> Matrices:
-        backend, rho = backend_of(A), self.radius
-        N = inv(backend.eye(A.shape[0]) - A, "I − A")
-        C = C @ N * math.sqrt(2)
-        if B is not None:
-            through = C @ B / math.sqrt(2)
-            B, D = N @ B * (rho * math.sqrt(2)), through if D is None else D + through
-        return add_to_diagonal(2 * (N @ A), 1.0) * rho, B, C, D
+        """The inverse of `stable_form`, for a model without E."""
+        rho = self.radius
+        N = inv(backend_of(A).eye(A.shape[0]) - A, "I − A")
+        users_A = add_to_diagonal(2 * (N @ A), 1.0) * rho
+        users_C = C @ N * math.sqrt(2)
+        if B is None:
+            return users_A, None, users_C, D
+        users_B = N @ B * (rho * math.sqrt(2))
+        through = users_C @ B / math.sqrt(2)
+        users_D = through if D is None else D + through
+        return users_A, users_B, users_C, users_D
 
     def growth(self, horizon: float | None) -> float:
-        return amplification(0 if horizon is None else self.steps(horizon) * math.log(self.radius))
+        if horizon is None:
+            return amplification(0)
+        return amplification(self.steps(horizon) * math.log(self.radius))
 
     def restrict(self, response: ResponseMap, horizon: float) -> ResponseMap:
         return on_horizon(response, Fraction(self.steps(horizon)), self.radius, is_discrete=True)
@@ -158,6 +184,7 @@ def damped(base: TimeBase, growth_rate: float, horizon: float) -> TimeBase:
 
 
 def is_enough(base: TimeBase, growth_rate: float, horizon: float) -> bool:
+    """Whether the damping of `base` makes a model that grows at this rate stable, with some to spare."""
     return growth_rate < base.rate - _LEAST_MARGIN / base.length(horizon)
 
 
@@ -170,4 +197,5 @@ def users_poles(base: TimeBase) -> Iterator[None]:
         if error.culprit is None or base == Continuous():
             raise
         name, pole = error.culprit
-        raise (undecided if isinstance(error, UndecidedError) else unstable)(name, base.user_pole(pole)) from None
+        make_error = undecided if isinstance(error, UndecidedError) else unstable
+        raise make_error(name, base.user_pole(pole)) from None
