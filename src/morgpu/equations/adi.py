@@ -22,33 +22,35 @@ from ..backend.threads import cores, run_all, tasks_only
 from ..backend.wide import tail_norms
 from ..errors import ConvergenceError, SingularError
 from ..factorisation import SparseFactor
-from ..proof.arithmetic.splitting import two_sum
 from ..proof.expansions.adi_step import Part, Step, step_model, take_step
 from ..proof.expansions.factor import Factor
+from .adi_progress import GROWN, REQUIRED, Progress
+from .adi_refinement import refine_solve
 from .rows import RowStore, left_vectors
 from .shifts import greedy_shifts
 from .sparse import SparsePencil
 
 MAX_STEPS = 1500
-_REQUIRED = 1e-7  # of ‖R‖, so 1e-14 of the Lyapunov residual; less than this is a failure
-_GROWN = 1e12
-_PATIENCE = 300  # steps without halving the residual
-_REFINEMENTS = 10
 _WORTH_THREADS = 30_000  # entries of the residual
-_DEVICE_LAG = 4  # steps; columns are dropped as often
+_DEVICE_LAG = 4  # steps between two measurements, each of which waits for the device
+_DEFLATION_LAG = _DEVICE_LAG  # so that columns are dropped just after a measurement
+_ROUNDING = 8 * EPS  # of ‖B‖: columns below this are what rotating B leaves of zeros
+_DROPPED_SHARE = 0.2  # of the tolerance, which one deflation may spend
+_COMPRESSION_LOSS = 8  # times the tolerance: about what the compressions of a run add to its error
+_SMALLEST_SHIFT = 1e-6  # of the slowest pole; a shift nearer to the axis gains nothing
+_HOST_STEPS = 200  # steps that rows are allocated for at first
+_DEVICE_STEPS = 90  # fewer, since a device pays for memory that is not yet written
+_UNKEPT_STEPS = 8  # where only the latest rows are stored
+_SPACE_ENTRIES = 400_000  # of the projection space, so that its QR stays cheap beside a step
+_LEAST_DEPTH = 16  # rows of that space that even the largest model can afford
+_MOST_DEPTH = 400  # beyond this its dense eigenproblem costs too much
+_DEPTH_STEPS = 6  # the space holds the rows of at least this many steps, however wide
+_EARLY_DEPTH = 12  # rows beyond its share of two thirds, so that a short run is used whole
 _GOOD_CYCLE = 0.9  # the real cycle is kept while its steps reduce the residual by this factor
 
 
 class SlowAdiError(ConvergenceError):
     """ADI failed where the dense solver may succeed."""
-
-
-def step_residuals(S: np.ndarray, g: float, products: list[Array], R: Array, rows: list[Array]) -> list[Array]:
-    """The blocks of AᵀY + X S + R g, written over the `products` AᵀY."""
-    products[0] += g * R
-    for j, i in zip(*np.nonzero(S), strict=True):
-        products[i] += float(S[j, i]) * rows[j]
-    return products
 
 
 def _unchanged(Y: Array) -> Array:
@@ -74,57 +76,71 @@ class Adi:
         weights: Array | None = None,
         refine: bool = False,
     ) -> None:
-        self._pencil, self._backend = pencil, pencil.backend
-        self._transposed, self._tolerance, self._keep = transposed, tolerance, keep
-        self.weights, self.is_refined = weights, refine
-        B, self.host_weights = to_host(B), None if weights is None else to_host(weights)
-        self.scale = unit_scale(B)
-        B = B / self.scale
-        self._start = norm(self.unweighted(B))
-        rotation = left_vectors(self.unweighted(B).T)
-        self.first, self.dropped = self._leading((rotation.T @ B.T).T, 8 * EPS * self._start)
-        self.R, self.directions = self._backend.asarray(self.first), rotation[:, : self.first.shape[1]]
+        self._pencil = pencil
+        self._backend = pencil.backend
+        self._transposed = transposed
+        self._tolerance = tolerance
+        self._keep = keep
+        self.is_refined = refine
+        self.weights = weights
+        self.host_weights = None if weights is None else to_host(weights)
+
+        host_B = to_host(B)
+        self.scale = unit_scale(host_B)
+        unit_B = host_B / self.scale
+        self._start = norm(self.unweighted(unit_B))
+        rotation = left_vectors(self.unweighted(unit_B).T)
+        self.first, self.dropped = self._leading((rotation.T @ unit_B.T).T, _ROUNDING * self._start)
+        width = self.first.shape[1]
+        self.R = self._backend.asarray(self.first)
+        self.directions = rotation[:, :width]
+        pencil.expect(transposed, width)
+
         self.residual = norm(self.unweighted(self.first))
-        self._measured, self._unmeasured = self.R, 0  # R when `residual` and `size` were last taken, and the rows since
-        pencil.expect(transposed, self.first.shape[1])
         self.size = 0.0  # ‖Z‖
+        self._measured = self.R  # R when `residual` and `size` were last taken
+        self._unmeasured = 0  # the rows added since
         self.shifts: list[complex] = []
         self._count = 0  # a complex shift counts twice
-        expected = 200 if self._backend.is_numpy else 90  # steps
-        self.store = RowStore(self._backend, pencil.order, (expected if keep else 8) * self.R.shape[1], tolerance)
+        self.store = RowStore(self._backend, pencil.order, self._expected_steps() * width, tolerance)
+
+    def _expected_steps(self) -> int:
+        if not self._keep:
+            return _UNKEPT_STEPS
+        return _HOST_STEPS if self._backend.is_numpy else _DEVICE_STEPS
 
     def unweighted(self, R: Array) -> Array:
-        return unscale_rows(R, self.host_weights if isinstance(R, np.ndarray) else self.weights)
+        weights = self.host_weights if isinstance(R, np.ndarray) else self.weights
+        return unscale_rows(R, weights)
 
     @property
     def accuracy(self) -> float:
         """About the relative error of the factor."""
-        left = (self.residual + self.dropped) / self._reference() if self.size else 0.0
-        return min(left, _REQUIRED) + 8 * self._tolerance
+        left = 0.0 if self.size == 0 else (self.residual + self.dropped) / self._reference()
+        return min(left, REQUIRED) + _COMPRESSION_LOSS * self._tolerance
 
-    def steps(self, good_enough: Callable[[], float] = float, wanted: float = math.inf) -> Iterator[Step]:
+    def steps(self, good_enough: Callable[[], float] = lambda: 0.0, wanted: float = math.inf) -> Iterator[Step]:
         """Step until the residual meets the tolerance and is below `wanted` ‖Z‖, or is below `good_enough()`.
 
         Raise if it does not get near.
         """
-        required_at, best = 0, (math.inf, 0)
+        progress = Progress(self._tolerance, MAX_STEPS)
         with stage("observability Gramian" if self._transposed else "controllability Gramian") as report:
             schedule = self._schedule()
-            while self.residual > max(
-                min(self._tolerance * self._reference(), wanted * (self.size or 1.0)), good_enough()
-            ):
+            while self.residual > max(self._target(wanted), good_enough()):
                 relative = self.residual / self._start
                 report(math.log(relative) / math.log(self._tolerance))
-                best = (relative, self._count) if relative < best[0] / 2 else best
-                required_at = required_at or (self._count if relative < _REQUIRED else 0)
-                patience = _PATIENCE if relative > self._tolerance else _PATIENCE // 5
-                stuck = self._count >= MAX_STEPS or self._count - best[1] > patience or relative > _GROWN
-                if required_at and (stuck or self._count > 2.5 * required_at + 20):
+                progress.record(relative, self._count)
+                if progress.may_stop:
                     break
-                if stuck:
+                if progress.is_stuck:
                     raise self._failure()
                 yield self._step(next(schedule))
             self._measure()
+
+    def _target(self, wanted: float) -> float:
+        size = 1.0 if self.size == 0 else self.size
+        return min(self._tolerance * self._reference(), wanted * size)
 
     def run(self, good_enough: float = 0.0) -> "Adi":
         with tasks_only():
@@ -134,7 +150,7 @@ class Adi:
 
     def required(self) -> float:
         """The residual above which a run has failed."""
-        return _REQUIRED * self._start
+        return REQUIRED * self._start
 
     def factor(self) -> Factor:
         """The factor in the units of B. This ends the run."""
@@ -148,6 +164,7 @@ class Adi:
         return min(self._start, self.size * math.sqrt(2 * self._pencil.spectrum.slowest))
 
     def _schedule(self) -> Iterator[complex]:
+        """The spectrum's real cycle while that does well, then shifts from projections of the pencil."""
         spectrum = self._pencil.spectrum
         known = list(spectrum.cycle)
         while True:
@@ -160,7 +177,7 @@ class Adi:
                 break
         while True:
             cost = spectrum.factor_cost / (self.R.shape[1] + 2)
-            for shift in greedy_shifts(*self._projection(), known, cost, 1e-6 * spectrum.slowest):
+            for shift in greedy_shifts(*self._projection(), known, cost, _SMALLEST_SHIFT * spectrum.slowest):
                 if shift not in known:
                     known.append(shift)
                 yield shift
@@ -170,12 +187,16 @@ class Adi:
     def _penalty_shifts(self) -> list[complex]:
         """None while those states hardly count in the residual: such fast poles make the basis ill-conditioned."""
         penalty = self._pencil.spectrum.penalty
-        return penalty.cycle if penalty and norm(self.unweighted(self.R) * penalty.states) > self.residual / 2 else []
+        if penalty is None:
+            return []
+        share = norm(self.unweighted(self.R) * penalty.states)
+        return penalty.cycle if share > self.residual / 2 else []
 
     def _depth(self) -> int:
         """A deep space resolves many lightly damped poles; it grows with the run, while its cost allows."""
-        affordable = min(max(400_000 // self._pencil.order, 16), 400)
-        return max(6 * self.R.shape[1], min(affordable, self.store.height * 2 // 3 + 12))
+        affordable = min(max(_SPACE_ENTRIES // self._pencil.order, _LEAST_DEPTH), _MOST_DEPTH)
+        useful = self.store.height * 2 // 3 + _EARLY_DEPTH
+        return max(_DEPTH_STEPS * self.R.shape[1], min(affordable, useful))
 
     def _projection(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What `greedy_shifts` needs, on the span of the residual and the latest rows of the factor."""
@@ -195,83 +216,78 @@ class Adi:
 
     def _step(self, shift: complex) -> Step:
         """The columns are independent, so groups of them advance side by side."""
-        backend, (order, width) = self._backend, self.R.shape
-        blocks = 2 if shift.imag else 1
+        backend = self._backend
+        order, width = self.R.shape
+        blocks = 1 if shift.imag == 0 else 2
         if not self._keep:
             self.store.forget(2 * self._depth())
-        rows, R = self.store.reserve(blocks * width), backend.empty(width, order)
+        rows = self.store.reserve(blocks * width)
+        new_Rt = backend.empty(width, order)
         try:
             factor = self._pencil.shifted(shift)
             is_shared = backend.is_numpy and factor.is_reentrant and order * width >= _WORTH_THREADS
             groups = min(width, cores()) if is_shared else 1
             edges = [width * i // groups for i in range(groups + 1)]
-            tasks = [partial(self._advance, shift, factor, rows, R, *pair) for pair in itertools.pairwise(edges)]
+            tasks = [partial(self._advance, shift, factor, rows, new_Rt, *pair) for pair in itertools.pairwise(edges)]
             parts = run_all(tasks, backend)
         except SingularError:
             self.store.height -= blocks * width
             raise self._failure(shift) from None
-        self.R, self._unmeasured = R.T, self._unmeasured + blocks * width
+        self.R = new_Rt.T
+        self._unmeasured += blocks * width
         self.shifts.append(shift)
         self._count += blocks
         if backend.is_numpy or len(self.shifts) % _DEVICE_LAG == 0:
             self._measure()
-        if not self._transposed and len(self.shifts) % 4 == 0 and width > 1:
+        if not self._transposed and len(self.shifts) % _DEFLATION_LAG == 0 and width > 1:
             self._deflate()
         return Step(shift, parts)
 
     def _measure(self) -> None:
         """On a device this waits, so there it is done after every few steps."""
-        if not self._unmeasured:
+        if self._unmeasured == 0:
             return
         residual, added = norms(self.unweighted(self.R), self.store.last(self._unmeasured)).tolist()
         if not math.isfinite(residual):
-            self.R, self.store.height = self._measured, max(self.store.height - self._unmeasured, 0)
+            self.R = self._measured  # the diagnosis needs finite numbers
+            self.store.height = max(self.store.height - self._unmeasured, 0)
             raise self._failure(self.shifts[-1])
-        self.residual, self.size, self._unmeasured, self._measured = residual, math.hypot(self.size, added), 0, self.R
+        self.residual = residual
+        self.size = math.hypot(self.size, added)
+        self._unmeasured = 0
+        self._measured = self.R
 
-    def _advance(self, shift: complex, factor: SparseFactor, rows: Array, new: Array, start: int, stop: int) -> Part:
+    def _advance(self, shift: complex, factor: SparseFactor, rows: Array, new_Rt: Array, start: int, stop: int) -> Part:
         """Fill in the columns from `start` to `stop` of the new rows and residual."""
-        pencil, xp, R = self._pencil, self._backend.xp, self.R[:, start:stop]
-        g = float(step_model(shift)[1][0])
-        V = factor.solve(R if self._transposed else pencil.mass(R), self._transposed)
-        if shift.imag:
-            imaginary = xp.imag(V) / shift.imag
-            solved = [(xp.real(V) + shift.real * imaginary) * -g, imaginary * (g * abs(shift))]
-        else:
-            solved = [V * -g]
-        corrections = self._refine(shift, factor, solved, R) if self.is_refined else []
-        part = take_step(shift, R, solved, corrections, pencil.mass_transposed if self._transposed else _unchanged)
-        for i, X in enumerate(part.rows):
-            rows[i * new.shape[0] + start : i * new.shape[0] + stop, :] = X.T
-        new[start:stop, :] = part.after.T
-        return Part(R, new[start:stop, :].T, solved, part.rows, corrections)
+        pencil = self._pencil
+        R = self.R[:, start:stop]
+        solved = self._solve(shift, factor, R)
+        corrections = refine_solve(pencil, shift, factor, solved, R, self.unweighted) if self.is_refined else []
+        to_rows = pencil.mass_transposed if self._transposed else _unchanged
+        part = take_step(shift, R, solved, corrections, to_rows)
+        for block, X in enumerate(part.rows):
+            offset = block * new_Rt.shape[0]
+            rows[offset + start : offset + stop, :] = X.T
+        new_Rt[start:stop, :] = part.after.T
+        return Part(R, new_Rt[start:stop, :].T, solved, part.rows, corrections)
 
-    def _refine(self, shift: complex, factor: SparseFactor, solved: list[Array], R: Array) -> list[Array]:
-        """Improve the blocks of `solved` by accurate residuals, and return what is left below their rounding."""
-        pencil, xp, (S, g) = self._pencil, self._backend.xp, step_model(shift)
-        low, previous = [xp.zeros_like(Y) for Y in solved], math.inf
-        for _ in range(_REFINEMENTS):
-            products = [pencil.split_transpose.times(*pair).value for pair in zip(solved, low, strict=True)]
-            r = step_residuals(S, float(g[0]), products, R, [pencil.mass_transposed(Y) for Y in solved])
-            size = norms(*map(self.unweighted, r)).sum() / (g[0] * norm(self.unweighted(R)) or 1.0)
-            if not 8 * EPS < size < previous / 2:
-                break
-            if shift.imag:  # S has the eigenvector (q, |q|) for −q
-                z = factor.solve(xp.astype(r[0], xp.complex128) * -shift - r[1] * abs(shift), True)
-                first = xp.imag(z) / shift.imag
-                changes = [first, (xp.real(z) - shift.real * first) / abs(shift)]
-            else:
-                changes = [factor.solve(-r[0], True)]
-            for i, change in enumerate(changes):
-                solved[i], carry = two_sum(solved[i], change)
-                solved[i], low[i] = two_sum(solved[i], carry + low[i])
-            if (previous := size) ** 2 < EPS:  # each pass gains as many digits as the first solve had
-                break
-        return low
+    def _solve(self, shift: complex, factor: SparseFactor, R: Array) -> list[Array]:
+        """The real blocks of a step's solution: one for a real shift, and two for a conjugate pair."""
+        xp = self._backend.xp
+        g = float(step_model(shift)[1][0])
+        right_side = R if self._transposed else self._pencil.mass(R)
+        V = factor.solve(right_side, self._transposed)
+        if shift.imag == 0:
+            return [V * -g]
+        imaginary = xp.imag(V) / shift.imag
+        return [(xp.real(V) + shift.real * imaginary) * -g, imaginary * (g * abs(shift))]
 
     def _deflate(self) -> None:
-        rotation = self._backend.asarray(np.linalg.eigh(to_host(self.R.T @ self.R))[1][:, ::-1])
-        self.R, dropped = self._leading((rotation.T @ self.R.T).T, 0.2 * self._tolerance * self._reference())
+        """Rotate the columns of R into falling order, and drop those that have converged."""
+        _, vectors = np.linalg.eigh(to_host(self.R.T @ self.R))
+        rotation = self._backend.asarray(vectors[:, ::-1])
+        floor = _DROPPED_SHARE * self._tolerance * self._reference()
+        self.R, dropped = self._leading((rotation.T @ self.R.T).T, floor)
         self.dropped += dropped
         self.residual = norm(self.R)
 
@@ -284,8 +300,10 @@ class Adi:
     def _failure(self, suspect: complex | None = None) -> ConvergenceError:
         """Raise the instability if there is one; else return the error for a run that is too slow."""
         guesses = np.linalg.eigvals(self._projection()[0])
-        self._pencil.find_instability(guesses if suspect is None else np.append(guesses, suspect))
-        if self.residual > _GROWN * self._start:
+        if suspect is not None:
+            guesses = np.append(guesses, suspect)
+        self._pencil.find_instability(guesses)
+        if self.residual > GROWN * self._start:
             return SlowAdiError(
                 f"the states of {self._pencil.name} grow by {self.residual / self._start:.0e} in {self._count} ADI "
                 "steps, though no unstable pole was found: it is unstable, or too far from normal for double "

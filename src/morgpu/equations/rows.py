@@ -12,6 +12,9 @@ from ..proof.expansions.factor import Compression, Factor, compress_in_place
 
 COMPRESS_ABOVE = 1 << 30  # bytes of collected rows
 _GROWTH = 96  # rows collected between two compressions
+_FEW_ROWS = 1500  # up to this many, or twice the width, only memory is a reason to compress
+_DEVICE_BLOCKS = 32  # blocks of columns summed at once on a device, where each call costs a launch
+_HOST_SPARE = 8  # times the limit is allocated ahead: on the host, memory costs nothing until it is written
 
 
 def sketch(M: Array, width: int) -> Array:
@@ -25,24 +28,32 @@ def sketch(M: Array, width: int) -> Array:
         return to_host(M)
     signs = backend.asarray(np.sign(HOST.random(length)))
     result = backend.zeros(height, width)
-    whole, step = length - length % width, width * (32 if backend.is_gpu else 1)
+    whole = length - length % width
+    step = width * _DEVICE_BLOCKS if backend.is_gpu else width
     for start in range(0, whole, step):
-        part = M[:, start : min(start + step, whole)] * signs[start : min(start + step, whole)]
-        result += part if step == width else backend.xp.sum(backend.xp.reshape(part, (height, -1, width)), axis=1)
+        stop = min(start + step, whole)
+        part = M[:, start:stop] * signs[start:stop]
+        if step == width:
+            result += part
+        else:
+            result += backend.xp.sum(backend.xp.reshape(part, (height, -1, width)), axis=1)
     if whole < length:
         result[:, : length - whole] += M[:, whole:] * signs[whole:]
     return to_host(result)
 
 
 def sketch_width(height: int) -> int:
-    return (2 * height + 64) | 1  # odd, so that it does not line up with the rows of a grid
+    """Enough columns for a sketch to keep the geometry of `height` rows."""
+    return 2 * height + 65  # odd, so that it does not line up with the rows of a grid
 
 
 def left_vectors(M: Array) -> Array:
     """A square orthogonal matrix of the left singular vectors of M, largest first."""
     if min(M.shape) == 0:
         return backend_of(M).eye(M.shape[0])
-    return svd(r_factor(M.T).T if M.shape[1] > M.shape[0] else M, full=True)[0]
+    if M.shape[1] > M.shape[0]:
+        M = r_factor(M.T).T
+    return svd(M, full=True)[0]
 
 
 def shortened(factor: Factor, floor: float) -> Factor:
@@ -51,18 +62,23 @@ def shortened(factor: Factor, floor: float) -> Factor:
         return factor
     small = sketch(factor.rows, sketch_width(factor.rows.shape[0]))
     U = left_vectors(small)
-    U = U[:, : max(1, int(np.argmax(tail_norms(to_host(column_squares(small.T @ U))) <= floor)))]
-    return Factor(backend_of(factor.rows).asarray(U.T) @ factor.rows, factor.combine(U))
+    tails = tail_norms(to_host(column_squares(small.T @ U)))
+    count = max(1, int(np.argmax(tails <= floor)))
+    leading = U[:, :count]
+    return Factor(backend_of(factor.rows).asarray(leading.T) @ factor.rows, factor.combine(leading))
 
 
 class RowStore:
     """The rows of a growing factor. A large one is compressed in place, and `compressions` tell the loss."""
 
     def __init__(self, backend: Backend, width: int, expected: int, tolerance: float) -> None:
-        self._backend, self._tolerance = backend, tolerance
-        self._limit = max(_GROWTH, min(COMPRESS_ABOVE // (8 * width), max(2 * width, 1500)))
-        spare = 1 if backend.is_gpu else 8  # on the host, memory costs nothing until it is written
-        self._buffer = backend.empty(min(expected, spare * self._limit), width)
+        self._backend = backend
+        self._tolerance = tolerance
+        affordable = COMPRESS_ABOVE // (8 * width)
+        useful = max(2 * width, _FEW_ROWS)
+        self._limit = max(_GROWTH, min(affordable, useful))
+        most_allocated = self._limit if backend.is_gpu else _HOST_SPARE * self._limit
+        self._buffer = backend.empty(min(expected, most_allocated), width)
         self._mixing: Array | None = None
         self.height = 0
         self.compressions: list[Compression] = []
@@ -90,6 +106,7 @@ class RowStore:
             self.height = keep
 
     def _current_mixing(self) -> Array | None:
+        """The mixing of the last compression, extended by an identity for the rows added since."""
         if self._mixing is None:
             return None
         old, kept = self._mixing.shape
