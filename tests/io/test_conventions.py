@@ -218,3 +218,9 @@ def test_julia_files_are_stored_by_columns(tmp_path):
     assert np.array_equal(dense(system.A), A)
     assert np.array_equal(system.B, B)
     assert system.E[0, 5] == 1
+
+
+def test_an_empty_variable_cannot_be_named_as_a(tmp_path):
+    scipy.io.savemat(tmp_path / "model.mat", {"Z": np.zeros((0, 0)), "B": B, "C": C})
+    with pytest.raises(InputError, match="Z is empty, so it cannot be A"):
+        load_system(tmp_path / "model.mat", names={"A": "Z"})

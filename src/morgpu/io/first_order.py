@@ -30,6 +30,8 @@ def read_first_order(found: Variables) -> FirstOrder:
         A, B, E = _with_mass_applied(found)
     else:
         A = take_square(found, "A", "A")
+        if A is None:
+            raise InputError(f"{found.used['A']} is empty, so it cannot be A; name a square matrix")
         B = found.take("B", "B")
         E = _mass(found, A.shape)
     order = A.shape[0]
