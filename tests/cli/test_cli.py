@@ -2,10 +2,12 @@ import csv
 import json
 import os
 import resource
+import shlex
 import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from oracles import matrices
 
 import morgpu
 from morgpu.cli import main
+from morgpu.cli.report import Report, Tally
 
 MORGPU = [sys.executable, "-m", "morgpu"]
 CERTIFY = "certify model.mat --samples X.npy --train X0.npy --order 4"
@@ -227,3 +230,31 @@ def test_a_full_disk_leaves_the_earlier_output(run, tmp_path, command):
     )
     assert process.returncode == 2 and process.stderr.startswith("morgpu: error: cannot write out")
     assert (tmp_path / "out").read_text() == "earlier" and not list(tmp_path.glob(".out*"))
+
+
+def test_the_next_command_quotes_the_path_of_a_certifier(run, capsys):
+    assert run("reduce model.mat --train X0.npy --order 4 --out rom.npz")[0] == 0
+    os.rename("rom.npz", "Ann's rom.npz")
+    assert main(["info", "Ann's rom.npz"]) == 0
+    out = capsys.readouterr().out
+    command = out[out.index("morgpu certify") :]
+    assert shlex.split(command)[2] == "Ann's rom.npz"
+
+
+def test_only_an_input_norm_that_is_a_file_can_be_overwritten(run):
+    code, _, err = run(f"{CERTIFY} --input-norm 0 --out 0")
+    assert (code, err) == (0, "")
+    assert len(table("0")) == 50
+    np.savetxt("norms.csv", np.ones(50))
+    assert "would overwrite" in run(f"{CERTIFY} --input-norm norms.csv --out norms.csv")[2]
+
+
+@pytest.mark.parametrize("blocks", [(True, True), (False, True), (True, False)])
+def test_a_summary_is_proved_only_if_every_block_is(run, blocks):
+    result = expected()
+    tally = Tally()
+    for is_bound in blocks:
+        tally.add(replace(result, is_bound=is_bound))
+    report = Report()
+    tally.summarise(report, seconds=1.0)
+    assert report.facts["is_bound"] == all(blocks)

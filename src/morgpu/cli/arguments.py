@@ -48,11 +48,17 @@ def states(args: Namespace, text: str, order: int) -> States:
 
 def input_norm(args: Namespace, count: int) -> Any:
     """The number after --input-norm, or one for each of `count` samples from the file that it names."""
-    try:
-        value = float(args.input_norm)
-    except ValueError:
+    if not _is_number(args.input_norm):
         return _norms_from_file(args, count)
-    return checks.number("--input-norm", value)
+    return checks.number("--input-norm", float(args.input_norm))
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
 
 
 def _norms_from_file(args: Namespace, count: int) -> np.ndarray:
@@ -93,7 +99,8 @@ def _given(args: Namespace, *options: str) -> list[Any]:
 def _input_files(args: Namespace) -> list[Path]:
     files = list(getattr(args, "models", []))
     files += _given(args, "model", "rom", "input")
-    for text in _given(args, "samples", "train", "input_norm"):
+    norm_files = [text for text in _given(args, "input_norm") if not _is_number(text)]
+    for text in _given(args, "samples", "train") + norm_files:
         path, _ = _file_and_variable(text)
         files.append(path)
     return files

@@ -67,7 +67,8 @@ class Tally:
             self._accepted.append(to_host(result.accepted))
             self._tol.append(to_host(result.tol))
         self._time = result.time
-        self._is_bound = result.is_bound
+        if not result.is_bound:
+            self._is_bound = False
         if not result.total_is_bound:
             self._total_is_bound = False
         self.count += len(total)

@@ -1,6 +1,7 @@
 """The commands that show what morgpu does, and what it makes of this machine or of a model."""
 
 import logging
+import shlex
 import time
 from argparse import Namespace
 from dataclasses import asdict
@@ -117,7 +118,8 @@ def _model_info(args: Namespace) -> Report:
     report = Report()
     if is_certifier(args.model):
         report.model(load_certifier(args.model))
-        report.add("next", f"morgpu certify {args.model} --samples STATES --rtol 1e-2 --out results.csv")
+        path = shlex.quote(str(args.model))
+        report.add("next", f"morgpu certify {path} --samples STATES --rtol 1e-2 --out results.csv")
         return report
     found = describe(arguments.full_model(args))
     for label, text in found.rows():
