@@ -9,6 +9,8 @@ from ...backend.linalg import row_norms
 from .rounding import Ball, block, gamma
 from .splitting import head_bits, thirds, two_sum
 
+_BESIDE_PRODUCT = 3  # roundings of a small term: one to form its factor, and two to add the three products
+
 
 @dataclass(frozen=True, eq=False)
 class Extended:
@@ -19,8 +21,10 @@ class Extended:
 
     @staticmethod
     def of(M: "Array | Ball") -> "Extended":
-        M = M if isinstance(M, Ball) else Ball(M)
-        return Extended(M.mid, Ball(backend_of(M.mid).xp.zeros_like(M.mid), M.radius))
+        """The same matrix or set, exactly."""
+        ball = M if isinstance(M, Ball) else Ball(M)
+        zeros = backend_of(ball.mid).xp.zeros_like(ball.mid)
+        return Extended(ball.mid, Ball(zeros, ball.radius))
 
     @property
     def T(self) -> "Extended":
@@ -36,14 +40,26 @@ class Extended:
         return self + -other
 
     def __matmul__(self, other: "Extended") -> "Extended":
-        """The three leading products of heads are exact. Only the rest, 2⁴⁰ times as small, rounds."""
+        """The three leading products of heads are exact. Only the rest, 2⁴⁰ times as small, rounds.
+
+        With the high parts a = a1 + a2 + a3 and b = b1 + b2 + b3, and the low midpoints α and β, the product is
+
+            a1 b1 + a1 b2 + a2 b1  +  a1 (b3 + β) + a2 (b − b1 + β) + (a3 + α) b  +  (a3 + α) β.
+
+        The last term is left out. Cauchy-Schwarz bounds it, and the rounding of the three before it.
+        """
         inner = self.high.shape[1]
-        (a1, a2, a3), (b1, b2, b3) = thirds(self.high, 1, head_bits(inner)), thirds(other.high, 0, head_bits(inner))
-        small = [(a1, b3 + other.low.mid), (a2, other.high - b1 + other.low.mid), (a3 + self.low.mid, other.high)]
-        mid = small[0][0] @ small[0][1] + small[1][0] @ small[1][1] + small[2][0] @ small[2][1]
-        radius = row_norms(small[2][0])[:, None] * row_norms(other.low.mid.T)  # a product that is left out
-        for left, right in small:
-            radius += (gamma(inner + 3) * row_norms(left))[:, None] * row_norms(right.T)
+        bits = head_bits(inner)
+        a1, a2, a3 = thirds(self.high, axis=1, bits=bits)
+        b1, b2, b3 = thirds(other.high, axis=0, bits=bits)
+        after_a2 = a3 + self.low.mid
+        after_b1 = other.high - b1 + other.low.mid
+        after_b2 = b3 + other.low.mid
+        mid = a1 @ after_b2 + a2 @ after_b1 + after_a2 @ other.high
+
+        radius = row_norms(after_a2)[:, None] * row_norms(other.low.mid.T)
+        for left, right in ((a1, after_b2), (a2, after_b1), (after_a2, other.high)):
+            radius += (gamma(inner + _BESIDE_PRODUCT) * row_norms(left))[:, None] * row_norms(right.T)
         if self.low.radius is not None:
             radius += self.low.radius @ other.ball().magnitude()
         if other.low.radius is not None:
@@ -51,11 +67,15 @@ class Extended:
         return exact_sum([a1 @ b1, a1 @ b2, a2 @ b1], Ball(mid, radius))
 
     def times(self, factor: Fraction) -> "Extended":
-        backend, high = backend_of(self.high), float(factor)
-        low = Ball(backend.zeros(1, 1) + 1.0).times(float(factor - Fraction(high)), 1)
-        return (self.reshaped(-1, 1) @ Extended(backend.zeros(1, 1) + high, low)).reshaped(*self.high.shape)
+        """The product with an exact number, as that of a column with a 1 × 1 matrix."""
+        zero = backend_of(self.high).zeros(1, 1)
+        nearest = float(factor)
+        remainder = Ball(zero + 1.0).times(float(factor - Fraction(nearest)), roundings=1)
+        column = self.reshaped(-1, 1) @ Extended(zero + nearest, remainder)
+        return column.reshaped(*self.high.shape)
 
     def scaled(self, powers_of_two: Array | float) -> "Extended":
+        """The product, entry by entry, with powers of two, which is exact."""
         return Extended(self.high * powers_of_two, self.low.scaled(powers_of_two))
 
     def reshaped(self, *shape: int) -> "Extended":
@@ -65,7 +85,7 @@ class Extended:
         return Extended(backend.asarray(self.high), self.low.to(backend))
 
     def center(self) -> "Extended":
-        """The midpoint alone."""
+        """The midpoint alone: for a proposal, or where the caller has counted the radius."""
         return Extended(self.high, Ball(self.low.mid))
 
     def ball(self) -> Ball:
@@ -79,10 +99,11 @@ def exact_sum(terms: Iterable[Array], low: Ball) -> Extended:
     for term in others:
         high, carry = two_sum(high, term)
         low = low + Ball(carry)
-    high, mid = two_sum(high, low.mid)
+    high, mid = two_sum(high, low.mid)  # where the terms cancel, this makes the low part the smaller one again
     return Extended(high, Ball(mid, low.radius))
 
 
 def extended_block(rows: list[list[Extended]]) -> Extended:
+    """The block matrix with these rows of blocks."""
     high = block([[Ball(entry.high) for entry in row] for row in rows]).mid
     return Extended(high, block([[entry.low for entry in row] for row in rows]))

@@ -15,7 +15,7 @@ from ...backend.sparse import norm_bound
 from ...backend.wide import panels
 from .definiteness import FindDiagonal
 from .rounding import LARGEST_RESIDUAL, SAFETY, Ball, gamma
-from .sparse import SparseBall, product_rounding
+from .sparse import CARRY_ADDITIONS, SparseBall, product_rounding
 from .split_operator import SplitOperator
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]  # proposes N⁻¹B, or N⁻ᵀB if the flag is set
@@ -38,7 +38,10 @@ class Scaled:
 
 
 def norm_by_symmetric_part(N: SparseBall, proposal: np.ndarray, find_diagonal: FindDiagonal) -> float:
-    """A bound on ‖N⁻¹‖ if DN + (DN)ᵀ ≥ diag(d), for a proposed diagonal D; else infinite."""
+    """A bound on ‖N⁻¹‖ if DN + (DN)ᵀ ≥ diag(d), for a proposed diagonal D; else infinite.
+
+    For y = N x, ‖√d ∘ x‖² ≤ 2 xᵀD y. So ‖√d ∘ x‖ ≤ 2 max(|D|/√d) ‖y‖.
+    """
     sizes = power_of_two(np.abs(proposal))
     doubled = N.between(np.copysign(sizes, proposal), np.ones(len(sizes))).doubled_part(1)
     found = find_diagonal(doubled)
@@ -87,7 +90,7 @@ class SparseInverse:
 
     @cached
     def _residual_operator(self) -> tuple[SplitOperator, list[Any]]:
-        """[−N, I], whose accurate product with [X; B] is a residual; and the rounding of each of its parts."""
+        """[−N, I], whose accurate product with [X; B] is a residual; and the rounding as in `AccurateProduct`."""
         N = self.scaled.N.mid
         operator = SplitOperator(sp.hstack([-N, sp.eye_array(N.shape[0])]), HOST)
         return operator, [2 * product_rounding(part.T) for part in operator.parts]
@@ -97,7 +100,7 @@ class SparseInverse:
         operator, roundings = self._residual_operator
         found = operator.times(np.vstack([high, B]), np.vstack([low, 0 * B]))
         of_products = sum(column_norms(Y * w) for Y, w in zip(found.small_factors, roundings, strict=True))
-        of_sums = gamma(3) * sum(column_norms(M) for M in (found.value, *found.carries))
+        of_sums = gamma(CARRY_ADDITIONS) * sum(column_norms(M) for M in (found.value, *found.carries))
         return found.value, np.asarray(of_products + of_sums)
 
     def apply(self, X: np.ndarray) -> np.ndarray:

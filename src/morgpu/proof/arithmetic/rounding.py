@@ -44,7 +44,11 @@ def lapack_error(M: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Ball:
-    """All matrices within `radius` of `mid`, entry by entry. With no radius, `mid` alone."""
+    """All matrices within `radius` of `mid`, entry by entry. With no radius, `mid` alone.
+
+    The result of an operation holds the exact result for all members. Its radius is itself rounded, by a share that
+    SAFETY covers where the radius becomes a bound.
+    """
 
     mid: Array
     radius: Array | None = None
@@ -65,8 +69,10 @@ class Ball:
 
     def __matmul__(self, other: "Ball") -> "Ball":
         """Lemma 2: an inner product of length n is wrong by at most γₙ |a|ᵀ|b|."""
-        rounding = gamma(self.mid.shape[1]) * abs(other.mid)
-        radius = product(abs(self.mid), rounding if other.radius is None else rounding + other.radius)
+        uncertainty = gamma(self.mid.shape[1]) * abs(other.mid)  # the rounding counts as a radius of `other`
+        if other.radius is not None:
+            uncertainty = uncertainty + other.radius
+        radius = product(abs(self.mid), uncertainty)
         if self.radius is not None:
             radius = radius + product(self.radius, other.magnitude())
         return Ball(product(self.mid, other.mid), radius)
@@ -81,6 +87,7 @@ class Ball:
         return Ball(self.mid * powers_of_two, None if self.radius is None else self.radius * abs(powers_of_two))
 
     def widened(self, radius: Array | None) -> "Ball":
+        """With `radius` added to its own."""
         if radius is None:
             return self
         return Ball(self.mid, radius if self.radius is None else self.radius + radius)
@@ -128,21 +135,26 @@ def magnitude_norm(M: Array) -> float:
 
 
 def spectral_norm(A: Array) -> float:
-    """A bound on ‖A‖₂ that is tight to rounding, from the smaller Gram matrix."""
+    """A bound on ‖A‖₂ that is tight to rounding, from the smaller Gram matrix.
+
+    For an m × n matrix with m ≤ n, forming A Aᵀ rounds by at most γₙ ‖A‖_F² ≤ γₘₙ ‖A‖₂².
+    """
     if min(A.shape) == 0:
         return 0.0
     scale = unit_scale(A)
-    A = (A if A.shape[0] <= A.shape[1] else A.T) / scale
-    gram = to_host(A @ A.T)
-    top = max(float(np.linalg.eigvalsh(gram).max()), 0.0)
-    return scale * math.sqrt(top * (1 + gamma(math.prod(A.shape)) + lapack_error(gram)))
+    wide = A if A.shape[0] <= A.shape[1] else A.T
+    scaled = wide / scale
+    gram = to_host(scaled @ scaled.T)
+    largest_square = max(float(np.linalg.eigvalsh(gram).max()), 0.0)
+    return scale * math.sqrt(largest_square * (1 + gamma(math.prod(A.shape)) + lapack_error(gram)))
 
 
 def accurate_sum(*pairs: tuple[Ball, Ball], start: Ball | None = None) -> Ball:
     """start + Σ L R, with a radius about 2²⁰ times as small as a plain sum's: for residuals (Lemma 3)."""
-    found = split_sum(*((left.mid, right.mid) for left, right in pairs), start=None if start is None else start.mid)
-    additions = len(pairs) + 2
-    radius = UNIT * abs(found.value)
+    midpoints = [(left.mid, right.mid) for left, right in pairs]
+    found = split_sum(*midpoints, start=None if start is None else start.mid)
+    additions = len(pairs) + 2  # that a small term can pass: two within its own tail, and those of all tails
+    radius = UNIT * abs(found.value)  # the last addition, of the tails to the heads
     for left, right in found.small_products:  # by Cauchy-Schwarz, which needs no further product
         radius += (gamma(left.shape[1] + additions) * row_norms(left))[:, None] * row_norms(right.T)
     for carry in found.carries:
@@ -158,7 +170,9 @@ def accurate_sum(*pairs: tuple[Ball, Ball], start: Ball | None = None) -> Ball:
 def orthogonality_defect(Q: Array, *, accurate: bool = True) -> float:
     """d ≥ ‖QᵀQ − I‖. Then ‖Qz‖ is within d‖z‖ of ‖z‖, and Q within d of a matrix with orthonormal columns."""
     identity = Ball(backend_of(Q).eye(Q.shape[1]))
-    return (accurate_sum((Ball(Q.T), Ball(Q)), start=-identity) if accurate else Ball(Q.T) @ Ball(Q) - identity).norm()
+    if accurate:
+        return accurate_sum((Ball(Q.T), Ball(Q)), start=-identity).norm()
+    return (Ball(Q.T) @ Ball(Q) - identity).norm()
 
 
 def nearly_orthonormal(defect: float) -> float:
@@ -180,5 +194,8 @@ class Rotation:
 def rotate(M: Array, Q: Array, *, accurate: bool = True) -> Rotation:
     """M in the nearly orthonormal columns of Q. Whatever they do not span shows in the residual."""
     rotated = Ball(Q.T @ M)
-    residual = accurate_sum((Ball(-Q), rotated), start=Ball(M)) if accurate else Ball(M) - Ball(Q) @ rotated
+    if accurate:
+        residual = accurate_sum((Ball(-Q), rotated), start=Ball(M))
+    else:
+        residual = Ball(M) - Ball(Q) @ rotated
     return Rotation(rotated.mid, residual, orthogonality_defect(Q, accurate=accurate))

@@ -13,6 +13,7 @@ from .split_operator import SplitOperator
 from .splitting import two_sum
 
 ADDITIONS = 3  # that may follow each product
+CARRY_ADDITIONS = 3  # that a carry of a split product passes on its way into the value
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +43,21 @@ class SparseBall:
         """Lemma 2, with as many terms as a row has entries."""
         X = other.to(HOST)
         terms = np.diff(sp.csr_array(self.mid).indptr)[:, None]
-        radius = gamma(1) * terms * (abs(self.mid) @ np.abs(X.mid)) + self.radius @ X.magnitude()
-        product = Ball(self.mid @ X.mid, radius).widened(None if X.radius is None else abs(self.mid) @ X.radius)
+        rounding = gamma(1) * terms * (abs(self.mid) @ np.abs(X.mid))
+        radius = rounding + self.radius @ X.magnitude()
+        product = Ball(self.mid @ X.mid, radius)
+        if X.radius is not None:
+            product = product.widened(abs(self.mid) @ X.radius)
         return product.to(backend_of(other.mid))
 
     def after(self, other: "SparseBall") -> "SparseBall":
-        """The product with another sparse ball."""
-        exact = sparse_product(self.mid, other.mid)
-        return SparseBall(exact.mid, exact.radius + abs(self.mid) @ other.radius + self.radius @ other.magnitude())
+        """The product with another sparse ball, which stands on the right."""
+        of_midpoints = sparse_product(self.mid, other.mid)
+        radius = of_midpoints.radius + abs(self.mid) @ other.radius + self.radius @ other.magnitude()
+        return SparseBall(of_midpoints.mid, radius)
 
     def doubled_part(self, sign: int) -> "SparseBall":
-        """M + Mᵀ or M − Mᵀ."""
+        """M + `sign` Mᵀ, for a sign of 1 or −1: twice the symmetric or the skew part."""
         return self.plus(SparseBall(sign * self.mid.T, self.radius.T))
 
     def plus(self, other: "SparseBall") -> "SparseBall":
@@ -61,49 +66,70 @@ class SparseBall:
         return SparseBall(mid, self.radius + other.radius + UNIT * abs(mid))
 
     def times(self, factor: float) -> "SparseBall":
+        """The product with any exact number, which rounds once."""
         scaled = self.scaled(factor)
         return SparseBall(scaled.mid, scaled.radius + UNIT * scaled.magnitude())
 
     def scaled(self, power_of_two: float) -> "SparseBall":
+        """The product with a power of two, which is exact."""
         return SparseBall(self.mid * power_of_two, self.radius * abs(power_of_two))
 
     def between(self, rows: np.ndarray, columns: np.ndarray) -> "SparseBall":
         """diag(rows) M diag(columns), for zeros and signed powers of two."""
 
         def scale(M: Any, left: np.ndarray, right: np.ndarray) -> Any:
-            return sp.csr_array(sp.diags_array(1.0 * left) @ M @ sp.diags_array(1.0 * right))
+            return sp.csr_array(sp.diags_array(left.astype(float)) @ M @ sp.diags_array(right.astype(float)))
 
         return SparseBall(scale(self.mid, rows, columns), scale(self.radius, np.abs(rows), np.abs(columns)))
 
     def part(self, rows: np.ndarray, columns: np.ndarray) -> "SparseBall":
-        return SparseBall(*(sp.csr_array(M)[rows][:, columns] for M in (self.mid, self.radius)))
+        mid = sp.csr_array(self.mid)[rows][:, columns]
+        radius = sp.csr_array(self.radius)[rows][:, columns]
+        return SparseBall(mid, radius)
 
     def magnitude(self) -> Any:
+        """A bound on the absolute value of each entry."""
         return abs(self.mid) + self.radius
 
 
 def sparse_product(L: Any, R: Any) -> SparseBall:
     """L R. An entry rounds once for each term after its first, and once more unless each has a power of two in it."""
-    L, R = sp.csr_array(L), sp.csr_array(R)
+    L = sp.csr_array(L)
+    R = sp.csr_array(R)
+    terms = _ones_at(L, L.data != 0) @ _ones_at(R, R.data != 0)
+    inexact_terms = _ones_at(L, _has_several_bits(L.data)) @ _ones_at(R, _has_several_bits(R.data))
+    additions = terms - terms.sign()
+    roundings = additions + inexact_terms.sign()
+    mid = L @ R
+    return SparseBall(mid, (abs(L) @ abs(R)).multiply(gamma(1) * roundings))
 
-    def marked(M: Any, which: np.ndarray) -> Any:
-        return sp.csr_array((1.0 * which, M.indices, M.indptr), M.shape)
 
-    terms = marked(L, L.data != 0) @ marked(R, R.data != 0)
-    inexact = marked(L, np.abs(np.frexp(L.data)[0]) > 0.5) @ marked(R, np.abs(np.frexp(R.data)[0]) > 0.5)
-    roundings = terms - terms.sign() + inexact.sign()
-    return SparseBall(L @ R, (abs(L) @ abs(R)).multiply(gamma(1) * roundings))
+def _ones_at(M: Any, is_chosen: np.ndarray) -> Any:
+    """1 for the chosen ones of the stored entries of M, else 0. A product of two such matrices counts terms."""
+    return sp.csr_array((is_chosen.astype(float), M.indices, M.indptr), M.shape)
+
+
+def _has_several_bits(x: np.ndarray) -> np.ndarray:
+    """False for zero and for signed powers of two, whose mantissa is ½."""
+    mantissas, _ = np.frexp(x)
+    return np.asarray(np.abs(mantissas) > 0.5)
 
 
 def product_rounding(M: Any) -> np.ndarray:
-    """w such that MᵀY, in a short sum, rounds by at most ‖w ∘ Y‖; Cauchy-Schwarz gives it for |M|ᵀ|Y|."""
+    """w such that MᵀY, followed by ADDITIONS additions, rounds by at most ‖w ∘ Y‖.
+
+    Row j of MᵀY rounds by at most γ₁ kⱼ Σᵢ |Mᵢⱼ||Yᵢ| if it takes kⱼ roundings. By Cauchy-Schwarz, the square of that
+    sum is at most (Σᵢ |Mᵢⱼ|)(Σᵢ |Mᵢⱼ| Yᵢ²). Adding over j gives wᵢ² as the factor of Yᵢ².
+    """
     M = sp.csr_array(M)
-    magnitudes, terms = abs(M), np.bincount(M.indices, minlength=M.shape[1]) + float(ADDITIONS)
-    return np.asarray(gamma(1) * np.sqrt(magnitudes @ (terms**2 * magnitudes.sum(axis=0)))[:, None])
+    magnitudes = abs(M)
+    roundings = np.bincount(M.indices, minlength=M.shape[1]) + float(ADDITIONS)
+    squares = magnitudes @ (roundings**2 * magnitudes.sum(axis=0))
+    return np.asarray(gamma(1) * np.sqrt(squares)[:, None])
 
 
 def radius_effect(radius: Any) -> np.ndarray:
-    """w with ‖ΔᵀY‖ ≤ ‖w ∘ Y‖ for every |Δ| ≤ `radius`, by Cauchy-Schwarz."""
+    """w with ‖ΔᵀY‖ ≤ ‖w ∘ Y‖ for every |Δ| ≤ `radius`, by Cauchy-Schwarz as in `product_rounding`."""
     return np.asarray(SAFETY * np.sqrt(radius @ radius.sum(axis=0))[:, None])
 
 
@@ -111,13 +137,15 @@ class AccurateProduct:
     """Products with a split operator, and the norm of their error once its rows are divided by `weights`."""
 
     def __init__(self, operator: SplitOperator, weights: np.ndarray, backend: Backend) -> None:
-        self._operator, self._weights = operator, backend.asarray(weights[:, None])
+        self._operator = operator
+        self._weights = backend.asarray(weights[:, None])
         unweigh = sp.diags_array(1 / weights)
-        # The small parts of Y round once before they are multiplied, and the sum takes five additions.
+        # The factor 2 covers the one rounding that a small factor has taken before it is multiplied.
         self._rounding = [backend.asarray(2 * product_rounding(part.T @ unweigh)) for part in operator.parts]
 
     def __call__(self, high: Array, low: Array) -> tuple[Array, float]:
+        """M (high + low), and a bound on the weighted norm of its error."""
         found = self._operator.times(high, low)
-        products = norms(*(Y * w for Y, w in zip(found.small_factors, self._rounding, strict=True))).sum()
-        sums = norms(*(M / self._weights for M in (found.value, *found.carries))).sum()
-        return found.value, float(SAFETY * (products + gamma(3) * sums))
+        of_products = norms(*(Y * w for Y, w in zip(found.small_factors, self._rounding, strict=True))).sum()
+        added_sizes = norms(*(M / self._weights for M in (found.value, *found.carries))).sum()
+        return found.value, float(SAFETY * (of_products + gamma(CARRY_ADDITIONS) * added_sizes))

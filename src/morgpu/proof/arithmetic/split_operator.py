@@ -16,31 +16,40 @@ class SplitProduct(NamedTuple):
 
     value: Array
     small_factors: list[Array]  # one for each part of the matrix
-    carries: list[Array]
+    carries: list[Array]  # what adding the exact products lost
 
 
 class SplitOperator:
-    """M as two heads and a tail, like the factors of `products.split_sum`."""
+    """M as two heads and a tail, like the factors in `Extended.__matmul__`."""
 
     def __init__(self, M: Any, backend: Backend) -> None:
         M = sp.csr_array(M)
-        self._bits = head_bits(int(np.diff(M.indptr).max()))
+        longest_row = int(np.diff(M.indptr).max())
+        self._bits = head_bits(longest_row)
         first = self._head(M)
         second = self._head(M - first)
         self.parts = [first, second, sp.csr_array(M - first - second)]
         self._operators = [SparseOperator(part, backend) for part in self.parts]
 
     def _head(self, M: Any) -> Any:
-        grid = np.repeat(power_of_two(abs(M).max(axis=1).toarray().ravel()), np.diff(M.indptr)) * 2.0**-self._bits
+        """M, with each row rounded to a grid of its own."""
+        row_maxima = abs(M).max(axis=1).toarray().ravel()
+        grid = np.repeat(power_of_two(row_maxima), np.diff(M.indptr)) * 2.0**-self._bits
         head = sp.csr_array((np.round(M.data / grid) * grid, M.indices, M.indptr), M.shape, copy=True)
         head.eliminate_zeros()
         return head
 
     def times(self, high: Array, low: Array) -> SplitProduct:
         """M (high + low). The three leading products of heads are exact."""
-        (first, second, tail), (y1, y2, y3) = self._operators, thirds(high, 0, self._bits)
-        small = [y3 + low, (high - y1) + low, high + low]
-        total, carry = two_sum(first @ y1, first @ y2)
-        total, another = two_sum(total, second @ y1)
-        rest = first @ small[0] + second @ small[1] + tail @ small[2]
-        return SplitProduct(total + (rest + (carry + another)), small, [carry, another])
+        first, second, tail = self._operators
+        y1, y2, y3 = thirds(high, axis=0, bits=self._bits)
+        leading, first_carry = two_sum(first @ y1, first @ y2)
+        leading, second_carry = two_sum(leading, second @ y1)
+
+        # What each part of M has not met yet.
+        for_first = y3 + low
+        for_second = (high - y1) + low
+        for_tail = high + low
+        rest = first @ for_first + second @ for_second + tail @ for_tail
+        value = leading + (rest + (first_carry + second_carry))
+        return SplitProduct(value, [for_first, for_second, for_tail], [first_carry, second_carry])

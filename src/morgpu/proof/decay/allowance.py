@@ -35,7 +35,8 @@ class Allowance:
             return Allowance(scalar, self.rows)
         # (a + b)² ≤ (1 + θ) a² + (1 + 1/θ) b², which is tight where b = θa
         a, b = norms(self.rows, other.rows).tolist()
-        theta = float(np.clip(b / a if a else math.inf, *_THETA_RANGE))
+        ratio = b / a if a else math.inf
+        theta = float(np.clip(ratio, *_THETA_RANGE))
         parts = [self.rows * math.sqrt(1 + theta), other.rows * math.sqrt(1 + 1 / theta)]
         return Allowance(scalar, backend_of(self.rows).xp.concat(parts))
 
@@ -83,7 +84,7 @@ class Allowance:
         sigma, U = _singular_bounds(self.rows)
         most = min(_MOST_ROWS_IF_STIFF if more_rows else _MOST_ROWS, len(sigma) - 1)
         remains_anyway = self.scalar + sigma[most]
-        kept = sum(value > _WORTH_A_ROW * remains_anyway for value in sigma[:most])
+        kept = len([value for value in sigma[:most] if value > _WORTH_A_ROW * remains_anyway])
         scalar = self.scalar + SAFETY * sigma[kept]
         if not kept:
             return Allowance(scalar)

@@ -63,9 +63,11 @@ class LyapunovFunction:
     c: float
 
     def l2(self) -> float:
+        """κ with (∫‖x‖² dt)^½ ≤ κ ‖x0‖."""
         return math.sqrt(self.c * Ball(self.H).norm())
 
     def input_gain(self, B: Ball) -> float:
+        """With an input, V = c xᵀHx obeys V̇ ≤ −‖x‖² + 2c xᵀHBu. So ‖x‖ ≤ 2c ‖HB‖ ‖u‖ in L2, from rest."""
         return 2 * self.c * (Ball(self.H) @ B).norm()
 
 

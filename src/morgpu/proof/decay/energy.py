@@ -53,6 +53,7 @@ class EnergyDecay:
 
     @property
     def peak_ratio(self) -> float:
+        """V never grows, and is at least ‖√least_stored ∘ x‖². Each bound on the L2 norm is at least √(V/rate)."""
         return SAFETY * math.sqrt(self.rate) * float((self.loss_weights / np.sqrt(self.least_stored)).max())
 
     def by_energy(self) -> EnergyAllowance:
@@ -66,6 +67,7 @@ class EnergyDecay:
         return SAFETY * math.sqrt((size + self.excess) / self.rate)
 
     def l1(self, good_enough: float) -> Allowance:
+        """As for `UniformDecay`, since no weight is below 1."""
         return Allowance(2 * self.l2**2)
 
     def input_gain(self, B: Ball) -> float:

@@ -44,7 +44,9 @@ class UniformDecay:
         self.proved = proved
 
     def l1(self, good_enough: float) -> Allowance:
+        """The Lyapunov function ∫‖x‖² dt is at most κ²‖x‖², so its root falls at a rate of at least ‖x‖/(2κ)."""
         return Allowance(2 * self.l2**2)
 
     def input_gain(self, B: Ball) -> float:
+        """With an input, the same function obeys V̇ ≤ −‖x‖² + 2κ²‖x‖‖Bu‖."""
         return 2 * self.l2**2 * B.norm()

@@ -110,7 +110,8 @@ class AdiCheck:
         else:
             (part,) = parts
             products, block_errors = zip(*map(self._accurate, part.solved, part.corrections), strict=True)
-            product = weighted["product"] = self._side_by_side(products)
+            product = self._side_by_side(products)
+            weighted["product"] = product
             accurate_error = math.hypot(*block_errors)
             errors["product_error"] = Y * self._stiffness_radius
         if self._pencil.has_mass or self._accurate is not None:

@@ -51,4 +51,5 @@ def has_gain_below_one(A: Ball, B: Ball, C: Ball, D: Ball, P: np.ndarray) -> boo
     half_rate = block([[Ball(P) @ block([[A, B]])], [Ball(np.zeros((inputs, states + inputs)))]])
     output = block([[C, D]])
     supply = Ball(np.diag(np.append(np.zeros(states), np.ones(inputs))))
-    return is_positive_definite(Ball(P)) and is_positive_definite(supply - output.T @ output - half_rate - half_rate.T)
+    margin = supply - output.T @ output - half_rate - half_rate.T
+    return is_positive_definite(Ball(P)) and is_positive_definite(margin)

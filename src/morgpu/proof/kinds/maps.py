@@ -14,6 +14,8 @@ from ..decay.allowance import Allowance
 from ..expansions.error_map import ResponseMap
 from .sums import Matrix
 
+_LEAST_SIZE = 1e-300  # of a column that is divided by its size: the reciprocal stays finite, also for a zero column
+
 
 class LinearMap(Protocol):
     """A map J of arrays on the host."""
@@ -33,6 +35,8 @@ class LinearMap(Protocol):
 
 @dataclass(frozen=True)
 class Explicit:
+    """A matrix, dense or sparse."""
+
     matrix: Matrix
 
     @property
@@ -46,16 +50,22 @@ class Explicit:
         return self.matrix @ other
 
     def dominating(self, weights: np.ndarray) -> np.ndarray:
-        """The square of a sum of n terms is at most n times the sum of their squares."""
-        M = sp.csr_array(self.matrix.magnitude())
-        M = sp.csr_array(sp.diags_array(weights * np.sqrt(np.diff(M.indptr))) @ M)
-        sizes = np.maximum(M.max(axis=0).toarray().ravel(), 1e-300)  # so that no square that counts can vanish
-        M = M @ sp.diags_array(1 / sizes)
-        return np.asarray(SAFETY * sizes * np.sqrt(M.multiply(M).sum(axis=0)))
+        """The square of a sum of n terms is at most n times the sum of their squares.
+
+        So v holds the column norms of |J|, once each row is taken times its weight and the root of its n.
+        """
+        magnitudes = sp.csr_array(self.matrix.magnitude())
+        terms = np.diff(magnitudes.indptr)
+        weighted = sp.csr_array(sp.diags_array(weights * np.sqrt(terms)) @ magnitudes)
+        sizes = np.maximum(weighted.max(axis=0).toarray().ravel(), _LEAST_SIZE)
+        unit_columns = weighted @ sp.diags_array(1 / sizes)  # so that no square that counts can vanish
+        return np.asarray(SAFETY * sizes * np.sqrt(unit_columns.multiply(unit_columns).sum(axis=0)))
 
 
 @dataclass(frozen=True)
 class Product:
+    """x ↦ left (right x)."""
+
     left: LinearMap
     right: LinearMap
 
@@ -75,6 +85,8 @@ class Product:
 
 @dataclass(frozen=True)
 class Sum:
+    """x ↦ first x + second x."""
+
     first: LinearMap
     second: LinearMap
 
@@ -89,26 +101,36 @@ class Sum:
         return self.first @ other + self.second @ other
 
     def dominating(self, weights: np.ndarray) -> np.ndarray:
+        """By the triangle inequality, and a + b ≤ √2 (a² + b²)^½."""
         return SAFETY * math.sqrt(2) * np.hypot(self.first.dominating(weights), self.second.dominating(weights))
 
 
 def entry_weights(entry: LinearMap, weights: np.ndarray) -> np.ndarray:
     """Powers of two v with ‖weights ∘ Jx‖ ≤ ‖v ∘ x‖. States that J ignores get the least of them."""
     sizes = entry.dominating(weights)
-    sizes = np.maximum(sizes, sizes[sizes > 0].min(initial=sizes.max() or 1.0))
-    return 2 * power_of_two(sizes)
+    used = sizes[sizes > 0]
+    least = used.min() if used.size else 1.0
+    return 2 * power_of_two(np.maximum(sizes, least))  # the nearest power of two may lie below
 
 
 def pull_back(response: ResponseMap, entry: LinearMap, weights: np.ndarray, before: np.ndarray) -> ResponseMap:
-    """A map of the states `weights` ∘ Jx, as one of the states `before` ∘ x, which come from `entry_weights`."""
+    """A map of the states `weights` ∘ Jx, as one of the states `before` ∘ x, which come from `entry_weights`.
+
+    The new states have at least the norm of the old ones, so the scalar parts of the allowance stay valid.
+    """
     backend = backend_of(*response.blocks)
 
     def pulled(rows: Array) -> Ball:
-        return (entry.T @ Ball(rows.T).to(HOST).scaled(weights[:, None])).scaled(1 / before[:, None]).T.to(backend)
+        """rows diag(weights) J diag(before)⁻¹, through its transpose."""
+        columns = Ball(rows.T).to(HOST).scaled(weights[:, None])
+        moved = entry.T @ columns
+        return moved.scaled(1 / before[:, None]).T.to(backend)
 
-    blocks, old = [pulled(block) for block in response.blocks], response.allowance
-    error = response.with_blocks([block.radii() for block in blocks]).size_with(response.coefficients)
-    allowance = Allowance(old.scalar + (response.energy.worst if response.energy else 0.0) + error)
-    if old.rows is not None:
-        allowance += Allowance((rows := pulled(old.rows)).error(), rows.mid)
+    blocks = [pulled(block) for block in response.blocks]
+    radii = response.with_blocks([block.radii() for block in blocks])
+    error = radii.size_with(response.coefficients)
+    allowance = Allowance(response.allowance.scalar + response.worst_energy + error)
+    if response.allowance.rows is not None:
+        allowance_rows = pulled(response.allowance.rows)
+        allowance += Allowance(allowance_rows.error(), allowance_rows.mid)
     return replace(response.with_blocks([block.mid for block in blocks]), allowance=allowance, energy=None)

@@ -48,6 +48,7 @@ class Flow:
         for k in range(_TERMS, 1, -1):
             coefficient *= k
             series = Sh @ (series + Extended.of(coefficient * identity))
+        # Each term that is left out is less than half of the one before, so twice the first bounds them all.
         truncation = 2 * FIRST_STEP ** (_TERMS + 1) / math.factorial(_TERMS + 1)
         return Flow.of(series.times(Fraction(1, coefficient)), truncation)
 
@@ -56,7 +57,7 @@ class Flow:
         return _plus_identity(self.increment)
 
     def doubled(self) -> "Flow":
-        """Φ² − Φ̃² = Φ̃Δ + ΔΦ̃ + Δ² for the error Δ = Φ − Φ̃."""
+        """For Φ̃ = I + M the new increment is M² + 2M, and the new error is Φ² − Φ̃² = Φ (Φ − Φ̃) + (Φ − Φ̃) Φ̃."""
         M = self.increment
         return Flow.of(M @ M + M.scaled(2.0), 2 * self.error * self.size)
 
@@ -64,7 +65,9 @@ class Flow:
         """Rows that act on the state after the interval, as rows that act on the state before it."""
         L = Ball(later.matrix)
         product = accurate_sum((L, Ball(self.increment.high)), start=L) + L @ self.increment.low
-        return Rows(product.mid, later.errors * self.size + product.error() + L.norm() * self.error)
+        carried = later.errors * self.size
+        from_flow = L.norm() * self.error
+        return Rows(product.mid, carried + product.error() + from_flow)
 
 
 def _plus_identity(M: Extended) -> Ball:
@@ -81,11 +84,12 @@ class DrivenFlow:
 
     @staticmethod
     def of(free: Flow, forcing: Extended, errors: np.ndarray) -> "DrivenFlow":
+        """For a Γ whose columns are within `errors` of those of a member of `forcing`."""
         return DrivenFlow(free, forcing.center(), SAFETY * (errors + column_norms(forcing.low.radii())))
 
     @staticmethod
     def exponential(Sh: Extended, Fh: np.ndarray) -> "DrivenFlow":
-        """For ẇ = S w + F u over a time h with ‖Sh‖ ≤ FIRST_STEP."""
+        """For ẇ = S w + F u over a time h with ‖Sh‖ ≤ FIRST_STEP. Γ is [φ₁(Sh) Fh, φ₂(Sh) Fh]."""
         forcing = extended_block([[_phi(Sh, Fh, 1), _phi(Sh, Fh, 2)]])
         truncation = 2 * FIRST_STEP**_TERMS / math.factorial(_TERMS + 1) * column_norms(Fh)
         return DrivenFlow.of(Flow.exponential(Sh), forcing, np.tile(truncation, 2))
@@ -128,7 +132,7 @@ class DrivenFlow:
 
 
 def _to_second_half(inputs: int) -> np.ndarray:
-    """From the v of an interval to that of its second half."""
+    """From the v of an interval to that of its second half, which starts half a rise higher and rises by half."""
     return np.kron([[1.0, 0.5], [0.0, 0.5]], np.eye(inputs))
 
 

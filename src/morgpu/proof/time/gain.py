@@ -25,7 +25,7 @@ def horizon_gain(trace: Trace, lengths: Sequence[Fraction], rungs: Callable[[Fra
     """
     horizon = sum(lengths, Fraction(0))
     values = np.zeros((len(lengths), trace.inputs, trace.inputs))
-    if trace.dt is None:
+    if trace.dt is None:  # an impulse leaves the state F, which `time_unit` brings to about unit size
         march = EnergyMarch(trace, trace.F * trace.time_unit, Mixture())
     else:
         assert lengths[0] == 1
@@ -37,7 +37,8 @@ def horizon_gain(trace: Trace, lengths: Sequence[Fraction], rungs: Callable[[Fra
     convolved = np.zeros(trace.inputs)
     for piece, length in enumerate(lengths):
         march.cross(pulses, piece, rungs(length))
-        norms = march.bounds()[1] + UNDERFLOW
+        _, upper = march.bounds()
+        norms = upper + UNDERFLOW
         if trace.dt is not None and piece == 0:
             direct = norms
             march.forget_outputs()

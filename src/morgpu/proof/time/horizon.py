@@ -73,9 +73,11 @@ class Horizon:
         S = channel.S + Extended.of(self.damping * np.eye(len(channel.states)))
         horizon = float(self.end)
         speed = SAFETY * S.ball().norm() / FIRST_STEP
-        halvings = max(0, math.ceil(math.log2(speed) + math.log2(horizon))) if speed else 0
+        halvings = 0
+        if speed:  # a sum of logarithms, since the product may leave the range
+            halvings = max(0, math.ceil(math.log2(speed) + math.log2(horizon)))
         step = math.ldexp(horizon, -halvings)
-        unit = unit_scale(np.asarray(step))
+        unit = unit_scale(np.asarray(step))  # scaling by it is exact, and leaves a factor near 1
         Sh = S.scaled(unit).times(Fraction(step / unit))
         no_input = np.zeros((len(channel.states), 0))
         outputs = taylor_series(Ball(channel.G), Ball(channel.G @ no_input), Sh.ball(), no_input)
@@ -98,7 +100,8 @@ class Horizon:
             from_output = 2 * self.growth * channel.output_error * math.sqrt(interval.length)
         unit_error = interval.span.error(self.growth) + from_output
         product = Ball(interval.span.rows.matrix) @ Ball(self.response.coefficients[channel.states])
-        return ChannelPart(product.mid, later + unit_error * self.size + self.response.size_with(product.radii()))
+        rounding = self.response.size_with(product.radii())
+        return ChannelPart(product.mid, later + unit_error * self.size + rounding)
 
     def joined(self, parts: list[ChannelPart]) -> ResponseMap:
         """The map whose norm is that of the response on the horizon, from the parts of all its channels."""

@@ -49,7 +49,9 @@ class Level:
     def doubled(self) -> "Level":
         span = None
         if self.span is not None:
-            span = self.span.joined(self.span.rows.on_first_half(), self.flow.on_second_half(self.span.rows))
+            first = self.span.rows.on_first_half()
+            second = self.flow.on_second_half(self.span.rows)
+            span = self.span.joined(first, second)
         panel = None if self.panel is None else self.panel.doubled(self.flow)
         return Level(2 * self.length, self.flow.doubled(), span, panel)
 
@@ -68,7 +70,7 @@ class ShortSteps:
 
     def rung(self, length: Fraction, *, with_energy: bool) -> Rung:
         share = self._share(length)
-        at_end = self.states.shortened(share).combined(np.ones((1, TERMS)))
+        at_end = self.states.shortened(share).combined(np.ones((1, TERMS)))  # every power of τ = 1 is 1
         errors = np.append(at_end.errors[0], share * at_end.errors[1:])  # each term of an input has this factor
         span = taylor_span(self.outputs.shortened(share), float(length)) if with_energy else None
         return Rung.of(length, Rows(at_end.matrix, errors), span)
@@ -87,6 +89,7 @@ class Ground:
 
 
 def ground(trace: Trace, *, for_peaks: bool) -> Ground:
+    """With polynomials if it is `for_peaks`, else with the L2 norm."""
     return _continuous(trace, for_peaks) if trace.dt is None else _discrete(trace, for_peaks)
 
 
@@ -95,7 +98,8 @@ def _continuous(trace: Trace, for_peaks: bool) -> Ground:
     identity = np.eye(trace.order)
     S = trace.S + Extended.of(trace.rate * identity)
     speed = SAFETY * S.ball().norm() + trace.rate  # so that the bound on the growth over a step is near 1 too
-    step = math.ldexp(FIRST_STEP, -math.frexp(speed)[1])
+    _, exponent = math.frexp(speed)
+    step = math.ldexp(FIRST_STEP, -exponent)
     Sh = S.scaled(step)
     Fh = trace.F * step
     scale = trace.scale[:, None]
@@ -113,13 +117,13 @@ def _continuous(trace: Trace, for_peaks: bool) -> Ground:
 def _discrete(trace: Trace, for_peaks: bool) -> Ground:
     """Lemma 28: w ← ρ (2N − I) w + √2 ρ N F u and y = √2 G N w + (D + G N F) u. In one step no rise counts."""
     N, error = resolvent(trace.S)
-    wide = N.ball().widened(np.full(N.high.shape, error))
+    wide = N.ball().widened(np.full(N.high.shape, error))  # no entry of the error exceeds its norm
     NF = wide @ Ball(trace.F)
-    by_value = NF.times(math.sqrt(2) * trace.radius, 2)
+    by_value = NF.times(math.sqrt(2) * trace.radius, roundings=2)
     forcing = extended_block([[Extended.of(by_value), Extended.of(np.zeros(trace.F.shape))]])
     flow = DrivenFlow.of(step_flow(N, error, trace.radius), forcing, np.zeros(2 * trace.inputs))
 
-    on_state = (trace.G @ wide).times(math.sqrt(2), 1)
+    on_state = (trace.G @ wide).times(math.sqrt(2), roundings=1)
     on_value = trace.D + trace.G @ NF
     unscaled = block([[on_state, on_value, Ball(np.zeros(on_value.mid.shape))]])
     outputs = Rows.of(unscaled.times(trace.scale[:, None]), trace.order)

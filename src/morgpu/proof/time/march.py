@@ -38,6 +38,7 @@ class Start(NamedTuple):
     drift: np.ndarray
 
     def errors(self, rows: Rows) -> np.ndarray:
+        """For each column, a bound on the error of `rows.matrix` z. It does not count the drift."""
         return np.asarray(rows.errors @ self.sizes)
 
 
@@ -79,9 +80,9 @@ class EnergyMarch:
         self._trace = trace
         self._mixture = mixture
         self.states = States.exact(w)
-        self._gram = mixture.gram(w[:0])
+        self._gram = mixture.gram(w[:0])  # of no rows: zeros of the right shape
         self._errors = np.zeros(w.shape[1])  # of the rungs' rows, over intervals that do not overlap
-        self._steps = 0
+        self._roundings = 0  # the most that a term of the Gram matrix has taken
 
     def cross(self, inputs: Pieces, piece: int, rungs: Iterable[Rung]) -> None:
         """Follow a piece, whose length the rungs must add up to."""
@@ -97,7 +98,7 @@ class EnergyMarch:
 
     def _record(self, outputs: np.ndarray) -> None:
         self._gram = self._gram + self._mixture.gram(outputs)
-        self._steps += len(outputs) + 1
+        self._roundings += len(outputs) + 1
 
     def forget_outputs(self) -> None:
         """Count the norm from here on. The errors so far stay in the bounds."""
@@ -113,7 +114,8 @@ class EnergyMarch:
         return SAFETY * (self._errors + self.states.drift)
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        low, high = self._mixture.norms(self._gram, self._steps)
+        """For each sample, bounds from both sides on the norm of the trace's output."""
+        low, high = self._mixture.norms(self._gram, self._roundings)
         error = self._mixture.spread(self.errors())
         return np.maximum(low - error, 0.0), high + error
 
@@ -138,7 +140,9 @@ def joined(trace: Trace, rungs: Sequence[Rung]) -> Rung:
         offset += rung.length
 
     def with_column_errors(matrix: np.ndarray, errors: np.ndarray) -> Rows:
-        return Rows(matrix, SAFETY * np.append(np.linalg.norm(errors[:order]), errors[order:]))
+        """The Frobenius norm of the errors of the columns for w bounds their effect on a unit state."""
+        of_state = np.linalg.norm(errors[:order])
+        return Rows(matrix, SAFETY * np.append(of_state, errors[order:]))
 
     span = None
     if outputs:

@@ -64,10 +64,12 @@ class Panel:
 
     @property
     def factor(self) -> float:
+        """By Cauchy-Schwarz over all the coefficients that the fits left, since no |Tᵢ| exceeds 1."""
         terms = 1 if self.is_discrete else (DEGREE + 1) * self.levels
         return SAFETY * math.sqrt(terms) * (1 + 2 * self.missed.relative)
 
     def _exact_rows(self) -> Rows:
+        """The coefficients with no errors: `missed` carries those."""
         return Rows(self.coefficients, np.zeros_like(self.missed.rows.errors))
 
     @cached
@@ -92,7 +94,8 @@ class Panel:
         width = both.shape[1]
         by_degree = both.reshape(len(_HALVES), -1)
         fitted = _BEST_FIT @ by_degree
-        left_over = Rows.of((Ball(_HALVES) @ Ball(fitted) - Ball(by_degree)).reshaped(-1, width), first.order)
+        misfit = Ball(_HALVES) @ Ball(fitted) - Ball(by_degree)
+        left_over = Rows.of(misfit.reshaped(-1, width), first.order)
         stacked = np.vstack([missed_first.matrix, missed_second.matrix, left_over.matrix])
         missed = Span(Rows(stacked, errors + left_over.errors), self.missed.relative).shortened(_NOISE)
         return Panel(fitted.reshape(-1, width), missed, self.levels + 1)
@@ -103,7 +106,10 @@ def taylor_panel(outputs: Series) -> Panel:
 
 
 def at_nodes(intervals: int, share: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """Places in the first `share` of a panel, the Tᵢ there, and by what factor a polynomial can exceed its values."""
+    """Places in the first `share` of a panel, the Tᵢ there, and by what factor a polynomial can exceed its values.
+
+    The places are the `intervals` + 1 Chebyshev points. The factor is Ehlich and Zeller's.
+    """
     places = share * (1 - np.cos(np.linspace(0, np.pi, intervals + 1))) / 2
     polynomials = chebyshev.chebvander(2 * places - 1, DEGREE)
     return places, polynomials, 1 / math.cos(DEGREE * math.pi / (2 * intervals))

@@ -27,9 +27,11 @@ class Values(NamedTuple):
 def first_values(trace: Trace, outputs: Rows, start: Start, intervals: int, mixture: Mixture) -> Values:
     """The outputs at the beginning of each interval, for all samples."""
     columns = (outputs.matrix @ start.z).reshape(len(trace.scale), intervals, -1)
-    errors = (start.errors(outputs) + trace.output_size * start.drift).reshape(intervals, -1)
-    errors = SAFETY * mixture.spread(errors + mixture.rounding * np.abs(columns).max(axis=0))
-    return Values(mixture.mixed(columns, np.arange(errors.shape[1])), errors)
+    column_errors = (start.errors(outputs) + trace.output_size * start.drift).reshape(intervals, -1)
+    from_mixing = mixture.rounding * np.abs(columns).max(axis=0)
+    errors = SAFETY * mixture.spread(column_errors + from_mixing)
+    all_samples = np.arange(errors.shape[1])
+    return Values(mixture.mixed(columns, all_samples), errors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,7 @@ class Polynomials:
     rough_tops: np.ndarray
 
     def rough_bounds(self) -> np.ndarray:
+        """A bound on all outputs, for each interval and sample."""
         return np.asarray(self.rough_tops + self.rough_misses + self.errors)
 
     def misses(self, samples: np.ndarray) -> np.ndarray:
@@ -64,13 +67,25 @@ def follow(trace: Trace, panel: Panel, start: Start, intervals: int, mixture: Mi
     series = (panel.coefficients @ start.z).reshape(-1, len(trace.scale), intervals, columns)
     missed = panel.missed.rows.matrix @ start.z
     misses = panel.factor * np.sqrt(column_squares(missed))
-    tops = np.abs(series).max(axis=0) if panel.is_discrete else np.abs(series).sum(axis=0)
+    if panel.is_discrete:  # the series holds the outputs themselves
+        tops = np.abs(series).max(axis=0)
+        rounding = mixture.rounding
+    else:  # no Chebyshev polynomial exceeds 1
+        tops = np.abs(series).sum(axis=0)
+        rounding = mixture.rounding + EVALUATION
     drift = trace.output_size * trace.growth(start.length) * start.drift
-    errors = (panel.errors @ start.sizes + drift).reshape(intervals, columns)
-    errors = errors + (mixture.rounding + EVALUATION * (not panel.is_discrete)) * tops.max(axis=0)
-    spread = SAFETY * mixture.spread(np.concatenate([[errors], [misses.reshape(intervals, columns)], tops]))
-    missed = missed.reshape(-1, intervals, columns)
-    return Polynomials(mixture, series, missed, panel.factor, spread[0], spread[1], spread[2:].max(axis=0))
+    errors = (panel.errors @ start.sizes + drift).reshape(intervals, columns) + rounding * tops.max(axis=0)
+    stacked = np.concatenate([[errors], [misses.reshape(intervals, columns)], tops])  # so that one product serves all
+    spread = SAFETY * mixture.spread(stacked)
+    return Polynomials(
+        mixture,
+        series,
+        missed=missed.reshape(-1, intervals, columns),
+        factor=panel.factor,
+        errors=spread[0],
+        rough_misses=spread[1],
+        rough_tops=spread[2:].max(axis=0),
+    )
 
 
 class Extremes(NamedTuple):
@@ -103,15 +118,18 @@ def free_ceiling(
     """No output exceeds ‖Gᵢ‖‖w‖, nor (2‖w‖‖Sw‖)^½ in continuous time. Only one interval can be `is_sharp`."""
 
     def norms(M: np.ndarray) -> np.ndarray:
+        """A bound on the norm of each sample's mixture of the columns of M."""
         if is_sharp:
-            return mixture.norms(mixture.gram(M), len(M))[1][None, :]
+            _, upper = mixture.norms(mixture.gram(M), len(M))
+            return upper[None, :]
         return mixture.spread(np.sqrt(column_squares(M)).reshape(intervals, -1))
 
     sizes = norms(states.w)
     later = trace.output_size * sizes
     if trace.dt is None:
         speed_errors = trace.speed_error * np.sqrt(column_squares(states.w)).reshape(intervals, -1)
-        speeds = norms(trace.S.high @ states.w * trace.time_unit) / trace.time_unit + mixture.spread(speed_errors)
+        changes = trace.S.high @ states.w * trace.time_unit  # in this unit their squares stay within range
+        speeds = norms(changes) / trace.time_unit + mixture.spread(speed_errors)
         later = np.minimum(later, trace.scale.max() * np.sqrt(2 * sizes) * np.sqrt(speeds))
     growth = SAFETY * trace.growth(length)
     drift = growth * trace.output_size * mixture.spread(states.drift.reshape(intervals, -1))

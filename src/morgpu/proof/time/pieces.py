@@ -10,6 +10,7 @@ from ...backend.linalg import column_squares
 from ..arithmetic.rounding import gamma
 
 Length = Fraction | float  # the only float is infinity, for a last piece that never ends
+_MOST_COVERED = 2  # an interval, as a share of its piece: so the rise over it is at most twice the piece's
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +42,14 @@ class Pieces:
         if rises.any():
             wholes = [self.lengths[piece] or 1 for piece in pieces]  # an instant has no rise
             before = np.array([float(offset / whole) for offset, whole in zip(offsets, wholes, strict=True)])
-            covered = np.array([float(min(length / whole, 2)) for whole in wholes])
+            covered = np.array([float(min(length / whole, _MOST_COVERED)) for whole in wholes])
             values = values + rises * before[:, None, None]
             rises = rises * covered[:, None, None]
-        return _side_by_side(values, rises), _side_by_side(largest, 2 * largest)
+        return _side_by_side(values, rises), _side_by_side(largest, _MOST_COVERED * largest)
 
 
 def _side_by_side(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    """From two arrays of the axes (intervals, inputs, columns) to one matrix, with a row for each entry of v."""
     intervals, inputs, columns = upper.shape
     return np.concatenate([upper, lower], axis=1).transpose(1, 0, 2).reshape(2 * inputs, intervals * columns)
 
@@ -78,6 +80,7 @@ class Mixture:
 
     @property
     def rounding(self) -> float:
+        """The relative error of one mixture."""
         return 0.0 if self.weights is None else gamma(len(self.weights))
 
     def gram(self, M: np.ndarray) -> np.ndarray:

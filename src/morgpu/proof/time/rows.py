@@ -38,6 +38,7 @@ class Rows:
         return int(self.matrix.shape[1]) - 2 * self.inputs
 
     def norms(self) -> np.ndarray:
+        """For w and for each entry of v, a bound on what a unit of it gives."""
         return block_norms(self.matrix, self.order)
 
     def widened(self, errors: np.ndarray) -> "Rows":
@@ -54,6 +55,7 @@ class Rows:
 
 
 def halved_rises(states: int, inputs: int) -> np.ndarray:
+    """Factors for the entries of z, or for its sizes: ½ for the rises, and 1 for the others."""
     return np.append(np.ones(states + inputs), np.full(inputs, 0.5))
 
 

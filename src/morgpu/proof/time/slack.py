@@ -24,23 +24,30 @@ class Slack(NamedTuple):
 
 
 def slack(trace: Trace, inputs: Pieces, tail: np.ndarray, allowance: np.ndarray, *, is_peak: bool) -> Slack:
-    """For samples of about unit size, with these bounds on the error of their first state and on their allowance."""
+    """For samples of about unit size, with these bounds on the error of their first state and on their allowance.
+
+    The input acts through a convolution with what the trace misses of the impulse response, which is known in L2.
+    By Young's inequality, a peak then needs the input's L2 norm, and an L2 norm needs its L1 norm.
+    """
+    # A piece that never ends must have no input, and its trace no growth.
     lengths = np.array([0.0 if length == math.inf else float(length) for length in inputs.lengths])
     growths = SAFETY * np.array([trace.growth(length) for length in _remaining(lengths)])
     tops = (np.abs(inputs.values) + np.abs(inputs.rises)) * growths[:, None, None]  # of each input, on each piece
     if is_peak:
-        roots = np.sqrt(lengths)[:, None, None]
-        input_norms = column_norms((tops * roots).reshape(len(tops), -1)).reshape(tops.shape[1:])
+        on_pieces = tops * np.sqrt(lengths)[:, None, None]
+        input_norms = column_norms(on_pieces.reshape(len(tops), -1)).reshape(tops.shape[1:])
     else:
         input_norms = np.tensordot(lengths, tops, axes=1)
     forced = trace.impulse_allowances @ input_norms * np.abs(inputs.factors)
-    whole = growths[0]
+    growth = growths[0]  # over all pieces
     if not is_peak:
-        return Slack(whole * tail, whole * allowance, forced + whole * UNDERFLOW)
-    largest = trace.scale.max()
-    underflow = whole * UNDERFLOW * (trace.output_size or 1.0)
+        return Slack(growth * tail, growth * allowance, forced + growth * UNDERFLOW)
+    largest_scale = trace.scale.max()
+    underflow = growth * UNDERFLOW * (trace.output_size or 1.0)
     return Slack(
-        whole * trace.output_size * tail, whole * trace.steepness * largest * allowance, largest * forced + underflow
+        tail=growth * trace.output_size * tail,
+        allowance=growth * trace.steepness * largest_scale * allowance,
+        forced=largest_scale * forced + underflow,
     )
 
 

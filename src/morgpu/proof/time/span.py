@@ -36,27 +36,29 @@ class Span:
 
     def followed_by(self, later: "Span", flow: Flow) -> "Span":
         """Without input: this interval, over which `flow` moves the state, and then another."""
-        rougher = self if self.relative >= later.relative else later
+        rougher = self if self.relative >= later.relative else later  # the larger share holds for both
         return rougher.joined(self.rows, flow.pulled(later.rows))
 
     def shortened(self, noise: float = EPS) -> "Span":
         """With as few rows as keep all but a share `noise` of each part of z (Lemma 4)."""
         rows = self.rows
         sizes = power_of_two(rows.norms())
-        balanced = rows.matrix / np.append(np.full(rows.order, sizes[0]), sizes[1:])
+        column_sizes = np.append(np.full(rows.order, sizes[0]), sizes[1:])
+        balanced = rows.matrix / column_sizes  # it only proposes Q; `rotate` measures what Q leaves out
         Q, R, _ = scipy.linalg.qr(balanced, mode="economic", pivoting=True, check_finite=False)
         pivots = np.abs(np.diagonal(R))
         rank = max(1, int((pivots > noise * pivots[0]).sum()))
         rotation = rotate(rows.matrix, Q[:, :rank], accurate=False)
         errors = rows.errors + block_norms(rotation.residual.magnitude(), rows.order)
-        return Span(Rows(rotation.rotated, errors), self.relative + 2 * rotation.defect)
+        relative = self.relative + 2 * rotation.defect  # the 2 covers the product of the two shares
+        return Span(Rows(rotation.rotated, errors), relative)
 
     def error(self, largest: float) -> float:
         """Without input: the whole error for a unit state, whose response is at most `largest`."""
         return SAFETY * (float(self.rows.errors[0]) + self.relative * largest)
 
     def as_rows(self) -> Rows:
-        """With the share `relative` among the errors."""
+        """With the share `relative` among the errors. While that is at most ½, `largest` bounds the response."""
         largest = 2 * (self.rows.norms() + self.rows.errors)
         return self.rows.widened(self.relative * largest)
 

@@ -28,7 +28,8 @@ class Series:
         inputs = len(self.errors) // 2
         powers = share ** np.arange(TERMS)
         weights = np.repeat(powers[:, None], self.terms.shape[2], axis=1)
-        weights[1:, weights.shape[1] - inputs :] = powers[:-1, None]
+        first_rise = weights.shape[1] - inputs
+        weights[1:, first_rise:] = powers[:-1, None]  # the part's own rises bring one factor of `share`
         return Series(self.terms * weights[:, None, :], self.errors)
 
     def combined(self, weights: np.ndarray) -> Rows:
@@ -45,7 +46,7 @@ def taylor_series(G: Ball, D: Ball, Sh: Ball, Fh: np.ndarray) -> Series:
     generator = block([[of_state], [of_input]])  # dz/dτ = generator z
     terms = [block([[G, D, Ball(np.zeros(D.mid.shape))]])]
     for k in range(1, TERMS):
-        terms.append((terms[-1] @ generator).times(1 / k, 1))
+        terms.append((terms[-1] @ generator).times(1 / k, roundings=1))
 
     errors = _truncation(magnitude_norm(G.magnitude()), column_norms(Fh))
     for k, term in enumerate(terms):
@@ -55,7 +56,10 @@ def taylor_series(G: Ball, D: Ball, Sh: Ball, Fh: np.ndarray) -> Series:
 
 
 def _truncation(output_size: float, input_sizes: np.ndarray) -> np.ndarray:
-    """Term k holds G (Sh)ᵏ/k! for the state, G (Sh)ᵏ⁻¹Fh/k! for a value and G (Sh)ᵏ⁻²Fh/k! for a rise."""
+    """Term k holds G (Sh)ᵏ/k! for the state, G (Sh)ᵏ⁻¹Fh/k! for a value and G (Sh)ᵏ⁻²Fh/k! for a rise.
+
+    Each term is less than half of the one before, so twice the first that is left out bounds them all.
+    """
     for_state = 2 * output_size * FIRST_STEP**TERMS / math.factorial(TERMS)
     for_values = for_state * input_sizes / FIRST_STEP
     return np.concatenate([[for_state], for_values, for_values / FIRST_STEP])

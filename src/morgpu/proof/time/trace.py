@@ -17,6 +17,7 @@ from .pieces import Length
 # Beside a state or an input of unit size, all that underflow can lose: squares vanish below 1e-154.
 UNDERFLOW = 1e-140
 _EXP_ROUNDINGS = 8  # of exp itself, and of the product with its result
+_EXPONENT_ROUNDINGS = 4  # of the argument x of exp, where each changes the result as much as x roundings would
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,7 @@ class Trace:
 
     @property
     def radius(self) -> float:
+        """The factor by which one step undoes the damping; 1 in continuous time."""
         return math.exp(self.rate * (self.dt or 0.0))
 
     @property
@@ -67,16 +69,20 @@ class Trace:
         if not self.rate:
             return 1.0
         exponent = float(length) * self.growth_rate
-        return math.exp(exponent) * (1 + gamma(_EXP_ROUNDINGS + 4 * exponent))
+        roundings = _EXP_ROUNDINGS + _EXPONENT_ROUNDINGS * exponent
+        return math.exp(exponent) * (1 + gamma(roundings))
 
     @cached
     def time_unit(self) -> float:
         """A power of two near the fastest time scale; one step in discrete time."""
-        return math.ldexp(1.0, -math.frexp(self.S.ball().norm())[1]) if self.dt is None else 1.0
+        if self.dt is not None:
+            return 1.0
+        _, exponent = math.frexp(self.S.ball().norm())
+        return math.ldexp(1.0, -exponent)
 
     @cached
     def output_size(self) -> float:
-        """A bound on every scaled output of a unit state."""
+        """A bound on every scaled output of a unit state. In discrete time its outputs' squares add up to 1."""
         if self.dt is not None:
             return SAFETY * float(self.scale.max())
         return SAFETY * float((row_norms(self.G.magnitude()) * self.scale).max())
@@ -101,7 +107,7 @@ class Trace:
         if not bounds.any():
             return 0.0
         exponents = self.input_exponents + np.frexp(bounds)[1]
-        top = int(exponents[bounds != 0].max())
+        top = int(exponents[bounds != 0].max())  # taken out of the norm, so that it stays within range
         size = SAFETY * norm(np.ldexp(bounds, self.input_exponents - top))
         return scaled_up(size, top + self.output_exponent)
 
@@ -120,8 +126,8 @@ def in_own_units(trace: Trace) -> Trace:
     if trace.dt is None:
         on_output = on_output * math.sqrt(trace.time_unit)  # the norm of G is about the root of that of S
     exponents = np.frexp(np.maximum(on_state, on_output))[1]
-    lost = UNDERFLOW * (on_state > 0) / trace.time_unit  # of an F that is tiny beside D
-    kept_apart = UNDERFLOW * (trace.D.magnitude() != 0)  # and the other way round
+    lost = np.where(on_state > 0, UNDERFLOW, 0.0) / trace.time_unit  # of an F that is tiny beside D
+    kept_apart = np.where(trace.D.magnitude() != 0, UNDERFLOW, 0.0)  # and the other way round
     D = Ball(np.ldexp(trace.D.mid, -exponents), np.ldexp(trace.D.radii(), -exponents) + kept_apart)
     output_exponent = math.frexp(trace.scale.max())[1] - 1
     return replace(
@@ -139,21 +145,32 @@ def joint_pair(basis: Basis, second: DenseBasis) -> tuple[Extended, Ball]:
     """The basis of Lemma 16, with S in extended precision."""
     own = basis.exact_S
     identity = np.eye(basis.copies)
-    S = Extended(np.kron(own.high, identity), Ball(np.kron(own.low.mid, identity), np.kron(own.low.radii(), identity)))
+    low = Ball(np.kron(own.low.mid, identity), np.kron(own.low.radii(), identity))
+    S = Extended(np.kron(own.high, identity), low)
     coupling = Extended.of(basis.G.T) @ Extended.of(second.G)
-    joint = extended_block([[S, coupling], [Extended.of(np.zeros(coupling.high.T.shape)), second.exact_S]])
+    zeros = Extended.of(np.zeros(coupling.high.T.shape))
+    joint = extended_block([[S, coupling], [zeros, second.exact_S]])
     return joint, block([[basis.G, -second.G]])
 
 
 def less_reduced(F: Ball, allowances: np.ndarray, reduced: Comparison, B: Ball) -> tuple[Ball, np.ndarray]:
     """[F − X B̂; W₂ B̂], and the allowances with those of the reduced model."""
-    B = B.scaled(reduced.weights[:, None])
-    joint = block([[accurate_sum((-reduced.X, B), start=F)], [Ball(reduced.rest.factor.rows) @ B]])
-    return joint, allowances + reduced.allowance().on_columns(B)
+    inputs = B.scaled(reduced.weights[:, None])
+    first = accurate_sum((-reduced.X, inputs), start=F)
+    second = Ball(reduced.rest.factor.rows) @ inputs
+    return block([[first], [second]]), allowances + reduced.allowance().on_columns(inputs)
 
 
 def steepness(G: Ball, full: Expansion, speed: float, least: float, reduced_speed: float) -> float:
-    """For an enclosure whose allowance is at least `least` ‖x0‖. The speeds bound ‖A‖ and ‖Â‖."""
-    worst = full.allowance.worst() + (full.energy.worst if full.energy else 0.0)
-    direct = min(math.sqrt(2 * speed * worst / least), full.decay.peak_ratio) if worst else 0.0
-    return SAFETY * (3 * (spectral_norm(G.mid) + G.error()) + direct + math.sqrt(2 * reduced_speed))
+    """By what factor the peak of what a trace misses can exceed the allowance, which bounds its L2 norm.
+
+    The enclosure's allowance must be at least `least` ‖x0‖. The speeds bound ‖A‖ and ‖Â‖. The roots come from
+    f(t)² ≤ 2 ‖f‖ ‖ḟ‖, which holds for a function that decays, with both norms in L2.
+    """
+    through_basis = 3 * (spectral_norm(G.mid) + G.error())  # an output of the basis is at most ‖G‖ times its state
+    worst = full.worst()
+    of_full = 0.0
+    if worst:
+        of_full = min(math.sqrt(2 * speed * worst / least), full.decay.peak_ratio)
+    of_reduced = math.sqrt(2 * reduced_speed)
+    return SAFETY * (through_basis + of_full + of_reduced)
