@@ -9,12 +9,13 @@ import scipy.sparse as sp
 
 from ...backend import HOST, Array, backend_of
 from ...backend.linalg import power_of_two
-from ..arithmetic.rounding import SAFETY, Ball
+from ..arithmetic.rounding import SAFETY, Ball, require_finite
 from ..decay.allowance import Allowance
 from ..expansions.error_map import ResponseMap
 from .sums import Matrix
 
 _LEAST_SIZE = 1e-300  # of a column that is divided by its size: the reciprocal stays finite, also for a zero column
+_HEADROOM = 8  # `power_of_two` stops at 2¹⁰²⁰, so twice its result covers only sizes up to 2¹⁰²⁴ divided by this
 
 
 class LinearMap(Protocol):
@@ -108,6 +109,7 @@ class Sum:
 def entry_weights(entry: LinearMap, weights: np.ndarray) -> np.ndarray:
     """Powers of two v with ‖weights ∘ Jx‖ ≤ ‖v ∘ x‖. States that J ignores get the least of them."""
     sizes = entry.dominating(weights)
+    require_finite(_HEADROOM * float(sizes.max()), "the map of the initial states", "change the units of the states")
     used = sizes[sizes > 0]
     least = used.min() if used.size else 1.0
     return 2 * power_of_two(np.maximum(sizes, least))  # the nearest power of two may lie below

@@ -110,6 +110,7 @@ def at_nodes(intervals: int, share: float) -> tuple[np.ndarray, np.ndarray, floa
 
     The places are the `intervals` + 1 Chebyshev points. The factor is Ehlich and Zeller's.
     """
+    assert intervals > DEGREE  # else the factor is no bound
     places = share * (1 - np.cos(np.linspace(0, np.pi, intervals + 1))) / 2
     polynomials = chebyshev.chebvander(2 * places - 1, DEGREE)
     return places, polynomials, 1 / math.cos(DEGREE * math.pi / (2 * intervals))
