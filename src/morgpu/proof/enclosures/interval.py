@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ...backend import Array, backend_of
 from ...backend.linalg import column_squares, norm
-from ..arithmetic.rounding import SAFETY, UNIT, lapack_error
+from ..arithmetic.rounding import SAFETY, UNIT, gamma, lapack_error
 from .enclosure import Enclosure, Stage
 
 PRECISION = 1e-5  # an interval is final once truncation widens it by no more than this share
@@ -103,7 +103,7 @@ def state_errors(enclosure: Enclosure, stage: Stage, Y: Array, squares: Array) -
         tail += norm(stage.row_errors)
 
     lifted_size = head_squares**0.5 + norm(enclosure.coupling) * along_squares**0.5
-    lifting = 4 * lapack_error(enclosure.lift) * lifted_size
+    lifting = _lift_error(enclosure.lift) * lifted_size
     allowance = stage.allowance * squares**0.5 + SAFETY * allowance_squares**0.5 + lifting
     return SAFETY * tail * outside, SAFETY * allowance
 
@@ -119,6 +119,14 @@ def widened(bounds: Bounds, more: Array, forced: Array | float, limit: Array | f
         accepted=total <= limit,
         rounding=bounds.rounding + more,
     )
+
+
+def _lift_error(lift: Array) -> float:
+    """The rounding of the lift and of the products with it, relative to the lifted vector (Lemma 22a, steps 5 to 8)."""
+    order = len(lift)
+    products = 3 * order**2
+    earlier_factor = 128 * order + 64
+    return 4 * lapack_error(lift) + gamma(products + earlier_factor)
 
 
 def _outside_squares(stage: Stage, squares: Array, along_squares: Array) -> Array:
