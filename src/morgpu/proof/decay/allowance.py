@@ -24,8 +24,10 @@ class Allowance:
     rows: Array | None = None
 
     def __post_init__(self) -> None:
-        if math.isnan(self.scalar):  # as from ∞ · 0. No choice of the least bound may then take this one.
-            object.__setattr__(self, "scalar", math.inf)
+        scalar = float(self.scalar)  # a NumPy scalar would pull the arrays that it multiplies to the host
+        if math.isnan(scalar):  # as from ∞ · 0. No choice of the least bound may then take this one.
+            scalar = math.inf
+        object.__setattr__(self, "scalar", scalar)
 
     def __add__(self, other: "Allowance") -> "Allowance":
         scalar = self.scalar + other.scalar

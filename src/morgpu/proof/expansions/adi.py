@@ -163,8 +163,8 @@ class AdiCheck:
             ChainBasis(S, g, directions, gains),
             factor,
             self._decay,
-            output_residual=SAFETY * (self._last_norm + self.errors) * start.scale,
-            factor_error=SAFETY * factor_error * start.scale,
+            output_residual=float(SAFETY * (self._last_norm + self.errors) * start.scale),
+            factor_error=float(SAFETY * factor_error * start.scale),
             accuracy=accuracy,
         )
 
