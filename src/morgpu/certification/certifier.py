@@ -62,7 +62,7 @@ class Certifier:
         if place != home(fom):
             evidence = evidence.mapped(lambda enclosure: enclosure.to(place))
         self._set(evidence, with_valid_alpha(fom, rom), horizon, require_proof, ProcessorWatch())
-        self._judge.is_proved(with_input=False)
+        self._judge.is_proved(with_input=False)  # for its warning or error
 
     def _set(
         self, evidence: Evidence, rom: ReducedModel, horizon: float | None, require_proof: bool, watch: ProcessorWatch
@@ -107,7 +107,7 @@ class Certifier:
     @on_own_device
     def alpha(self) -> float:
         """A bound on the error from rest for an input of L2 norm 1; in the L2 norm, the H∞ error. Made on demand."""
-        self._judge.is_proved(with_input=True)
+        self._judge.is_proved(with_input=True)  # for its warning or error
         return self._judge.forced().alpha
 
     @on_own_device
@@ -229,7 +229,7 @@ def judge_of(certifier: Certifier) -> Judge:
 def load_certifier(path: PathLike, *, backend: str = "numpy", require_proof: bool = False) -> Certifier:
     """Open a file written by `Certifier.save` or `morgpu reduce`. Its reduced model is `.rom`."""
     certifier = _restore(loading.read(path), require_proof).to(backend)
-    certifier._judge.is_proved(with_input=False)
+    certifier._judge.is_proved(with_input=False)  # for its warning or error
     return certifier
 
 

@@ -143,7 +143,7 @@ class Judge:
         return ""
 
     def is_proved(self, with_input: bool, *, with_u: bool = False, backend: Backend | None = None) -> bool:
-        """Whether `total` is proved, `with_input` of a given norm or `with_u` known. If it is not, the user is told."""
+        """Whether `total` is proved, `with_input` of a given norm or `with_u` known. If not, it warns or raises."""
         if assumption := self.assumption(with_u=with_u, backend=backend):
             notices.report_unproved(f"the bounds are not proved: {assumption}", self.require_proof)
             return False

@@ -56,7 +56,7 @@ class Ladder:
         return self.first * Fraction(2) ** level
 
     def covering(self, length: Fraction) -> int:
-        """The lowest level that is at least this long. It is negative for at most half of `first`."""
+        """The lowest level that is at least this long. It is negative if 0 < length ≤ `first`/2."""
         if not length:
             return 0
         ratio = length / self.first

@@ -93,7 +93,7 @@ class ForcedParts:
     def _guess(self, allowed: float, sigma: np.ndarray, most: int) -> int:
         """The least order, up to `most`, that would do if alpha / sigma[n] were as at the order last verified."""
         ratio = _FIRST_RATIO
-        for order, alpha in self._verified.items():
+        for order, alpha in self._verified.items():  # the last usable one counts
             if math.isfinite(alpha) and order < len(sigma) and sigma[order] > 0:
                 ratio = alpha / sigma[order]
         return _first_within(ratio * sigma, allowed, most)

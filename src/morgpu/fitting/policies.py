@@ -54,6 +54,7 @@ class Policy(Protocol):
 
 
 def choose_policy(goal: Goal, working: WorkingSet, dynamics: Dynamics) -> Policy:
+    """Tightening where the search foresees the verdicts, else bracketing."""
     if goal.is_seen_by_search:
         return Tightening(goal, working, dynamics)
     return Bracketing(goal, working, dynamics)

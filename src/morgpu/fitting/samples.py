@@ -62,6 +62,7 @@ class WorkingSet:
         self._hold(np.append(self.indices, indices), np.hstack([self.coefficients, coefficients]))
 
     def _hold(self, indices: np.ndarray, coefficients: Array) -> None:
+        """Make these samples the working set."""
         self.indices = indices
         self.coefficients = coefficients
         self.sizes: np.ndarray = np.sqrt(to_host(column_squares(coefficients)))

@@ -69,7 +69,7 @@ def probe_states(training: Array | None, dynamics: Dynamics) -> Array:
 
 @np.errstate(all="ignore")
 def width(error: ResponseMap, output_rows: Array, X: Array, base: TimeBase, horizon: float | None = None) -> float:
-    """The largest allowance among the states X, as a share of their error. An error near rounding counts as larger.
+    """The largest allowance among the states X, as a share of their error plus a negligible part of their output.
 
     With a `horizon`, `error` is a map for all time in this `base`, and the width is an estimate of that which its
     restriction would have.

@@ -214,7 +214,7 @@ def output_scale(norm: str, weights: object, outputs: int) -> np.ndarray | None:
 
 
 def exact_units(scale: np.ndarray | None) -> np.ndarray | None:
-    """Powers of two that bring the outputs to like sizes; None where they are that already."""
+    """Powers of two, which scale exactly, that bring the outputs to like sizes; None where they are that already."""
     if scale is None:
         return None
     units = power_of_two(scale / scale.max())

@@ -64,7 +64,7 @@ def scaled(trace: Trace, reading: Reading, u: Piecewise | None, line: Timeline, 
 
 
 def _with_one_last_rest(inputs: Pieces, is_endless: bool) -> Pieces:
-    """All pieces after the last with an input, as one."""
+    """With the pieces that follow the last input joined into one piece without input: the rest."""
     count = int(np.flatnonzero(inputs.is_driven()).max(initial=-1)) + 1
     rest: Length = math.inf if is_endless else sum(inputs.lengths[count:], Fraction(0))
     rests = [rest] if is_endless or count < len(inputs.lengths) else []  # even an instant: the input may jump there

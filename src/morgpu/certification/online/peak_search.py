@@ -222,7 +222,7 @@ class PeakSearch:
         return np.asarray(precision * self.lower + self._harmless + _ERROR_MULTIPLE * polynomials.errors)
 
     def _sharpen(self, misses: np.ndarray, polynomials: Polynomials, is_open: np.ndarray) -> np.ndarray:
-        """Lower the rough `misses` where they are too large. Return on which intervals some stay so."""
+        """Lower the rough `misses`, in place, where they are too large. Return on which intervals some stay so."""
         tolerated = self._tolerated(polynomials)
         is_doubtful = is_open & (misses > tolerated)
         if self._mixture.weights is None:  # each sample is its own column, so its rough misses are sharp

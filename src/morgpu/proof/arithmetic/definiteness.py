@@ -60,7 +60,7 @@ class DiagonalBound:
     diagonal: np.ndarray
 
     def below(self, S: SparseBall) -> np.ndarray:
-        """The diagonal, for a caller that asked about S."""
+        """The diagonal, which lies below S. It asserts that S is the matrix that was checked."""
         assert S is self.matrix
         return self.diagonal
 
@@ -79,7 +79,7 @@ class Equilibrated:
 
 
 def equilibrated(S: SparseBall) -> Equilibrated | None:
-    """None unless S is finite, with a positive diagonal."""
+    """S, scaled by powers of two to a diagonal near 1. None unless S is finite, with a positive diagonal."""
     mid = sp.csr_array(S.mid)
     radius = sp.csr_array(S.radius)
     diagonal = mid.diagonal()

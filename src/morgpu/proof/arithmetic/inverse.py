@@ -108,6 +108,7 @@ class SparseInverse:
         return self.solve(X * self.scaled.rows[:, None], self.is_transposed) * self.scaled.columns[:, None]
 
     def __matmul__(self, other: Ball) -> Ball:
+        """A ball that holds M⁻¹B for every member B, if `proved`."""
         B = other.to(HOST).scaled(self.scaled.rows[:, None])
         X = np.zeros_like(B.mid)
         radius = np.zeros_like(B.mid)

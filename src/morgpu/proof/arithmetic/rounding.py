@@ -176,7 +176,7 @@ def orthogonality_defect(Q: Array, *, accurate: bool = True) -> float:
 
 
 def nearly_orthonormal(defect: float) -> float:
-    """The defect, for a bound that is of the first order in it."""
+    """The defect itself. It raises if that is too large for a bound of the first order in it."""
     if not defect < _LARGEST_DEFECT:
         raise ConvergenceError(f"a computed rotation is {defect:.0e} away from being orthogonal")
     return defect

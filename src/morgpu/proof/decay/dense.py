@@ -30,7 +30,10 @@ def dissipative_decay(A: Ball, rate: float) -> UniformDecay | None:
 
 @dataclass(frozen=True, eq=False)
 class Moment:
-    """A symmetric H with ‖AᵀH + HA + M‖ ≤ `error`."""
+    """A symmetric H with ‖AᵀH + HA + M‖ ≤ `error`: about ∫ exp(Aᵀt) M exp(At) dt.
+
+    With one H as the next M, the integrand gains a factor t. So these give the moments ∫ tᵏ‖x‖² dt.
+    """
 
     A: Ball
     M: Array
@@ -38,7 +41,7 @@ class Moment:
     error: float
 
     def solves(self, A: Ball, M: Array) -> "Moment":
-        """Itself, for a caller that asked about this equation."""
+        """This moment. It asserts that A and M are those for which the error was measured."""
         assert A is self.A and M is self.M
         return self
 
@@ -85,6 +88,7 @@ def weighted_l1(function: LyapunovFunction, find_moment: FindMoment) -> Allowanc
     unit = unit_scale(function.H)  # of time: it keeps the moments within range
 
     def next_moment(H: Array) -> tuple[Array, float]:
+        """The next H, and its error as a multiple of the first."""
         M = H / unit
         found = find_moment(M).solves(function.A, M)
         return found.H, function.c * unit * found.error

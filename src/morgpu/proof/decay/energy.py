@@ -117,7 +117,7 @@ def energy_decay(
 
 
 def _parts(terms: list[Any], M: SparseBall) -> tuple[SparseBall, Any]:
-    """TᵀM + MᵀT, and a bound on |TᵀM − MᵀT|, whose diagonal is zero."""
+    """For the sum T of `terms`: TᵀM + MᵀT, and a bound on |TᵀM − MᵀT|, whose diagonal is zero."""
     products = [SparseBall.of(T.T).after(M) for T in terms]
     symmetric = reduce(SparseBall.plus, (product.doubled_part(1) for product in products))
     skew = reduce(SparseBall.plus, (product.doubled_part(-1) for product in products))

@@ -17,7 +17,7 @@ class Block(NamedTuple):
     U: np.ndarray
     V: np.ndarray
     error_squares: np.ndarray  # of the rows of Δ
-    leak: np.ndarray  # Δ Tᵀ
+    leak: np.ndarray  # Δ Tᵀ, for the guides T
     sizes: np.ndarray  # bounds on the rows of |U||V|
 
 

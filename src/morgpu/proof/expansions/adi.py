@@ -54,9 +54,9 @@ class Sizes(NamedTuple):
     rows: float  # of X = EᵀY
     residual: float  # of AᵀY + X S + R g
     product: float  # of AᵀY
-    product_error: float
-    rows_error: float
-    factor_error: float  # the same without the weights
+    product_error: float  # of the error in AᵀY
+    rows_error: float  # of the error in X
+    factor_error: float  # `rows_error` without the weights
 
 
 class AdiCheck:
@@ -100,8 +100,8 @@ class AdiCheck:
         R = self._side_by_side(part.before for part in parts)
         X = self._side_by_side(block for part in parts for block in part.rows) if self._pencil.has_mass else Y
         after = self._side_by_side(part.after for part in parts)
-        weighted = {"before": R, "after": after, "rows": X}
-        errors = {}
+        weighted = {"before": R, "after": after, "rows": X}  # still to be divided by the weights
+        errors = {}  # these have the weights in them already
 
         if self._accurate is None:  # the rounding of the product covers the later sums, so its norm is not needed
             product = self._pencil.stiffness(Y, transposed=True)

@@ -41,6 +41,7 @@ class DenseBasis:
     copies = 1
 
     def full_S(self) -> Ball:
+        """S for all states: in a basis with several `copies`, S ⊗ I."""
         return self.S
 
     def on_host(self) -> "DenseBasis":
@@ -55,6 +56,7 @@ class DenseBasis:
 
     @cached
     def exact_S(self) -> Extended:
+        """The S of one copy, in extended precision."""
         return _exact(self.S.mid, self.G.mid)
 
     @cached
@@ -72,7 +74,7 @@ class DenseBasis:
         return math.inf
 
     def transposed(self, F: Ball) -> None:
-        """There is no smaller realisation of the transposed response."""
+        """Always None: a dense basis has no smaller realisation of the transposed response."""
 
 
 @dataclass(frozen=True, eq=False)

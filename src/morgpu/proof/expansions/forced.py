@@ -81,6 +81,7 @@ class JointError:
         return through_states + spectral_norm(self.D.mid) + self.D.error()
 
     def system(self) -> SmallSystem:
+        """The system whose gain that is, for the bounded-real lemma."""
         S, G = self.comparison.joint_basis()
         F = Ball(block([[Ball(self.first)], [Ball(self.second)]]).mid)
         return SmallSystem.of(S.to(HOST), F.to(HOST), G.to(HOST), self.D.to(HOST))

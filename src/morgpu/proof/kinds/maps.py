@@ -115,18 +115,18 @@ def entry_weights(entry: LinearMap, weights: np.ndarray) -> np.ndarray:
     return 2 * power_of_two(np.maximum(sizes, least))  # the nearest power of two may lie below
 
 
-def pull_back(response: ResponseMap, entry: LinearMap, weights: np.ndarray, before: np.ndarray) -> ResponseMap:
-    """A map of the states `weights` ∘ Jx, as one of the states `before` ∘ x, which come from `entry_weights`.
+def pull_back(response: ResponseMap, entry: LinearMap, weights: np.ndarray, new_weights: np.ndarray) -> ResponseMap:
+    """A map of the states `weights` ∘ Jx, as one of the states `new_weights` ∘ x, from `entry_weights`.
 
     The new states have at least the norm of the old ones, so the scalar parts of the allowance stay valid.
     """
     backend = backend_of(*response.blocks)
 
     def pulled(rows: Array) -> Ball:
-        """rows diag(weights) J diag(before)⁻¹, through its transpose."""
+        """rows diag(weights) J diag(new_weights)⁻¹, through its transpose."""
         columns = Ball(rows.T).to(HOST).scaled(weights[:, None])
         moved = entry.T @ columns
-        return moved.scaled(1 / before[:, None]).T.to(backend)
+        return moved.scaled(1 / new_weights[:, None]).T.to(backend)
 
     blocks = [pulled(block) for block in response.blocks]
     radii = response.with_blocks([block.radii() for block in blocks])

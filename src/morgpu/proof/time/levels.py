@@ -47,6 +47,7 @@ class Level:
         return Rung.of(self.length, self.flow.rows(), self.span)
 
     def doubled(self) -> "Level":
+        """The next level: this interval twice in a row."""
         span = None
         if self.span is not None:
             first = self.span.rows.on_first_half()
@@ -69,6 +70,7 @@ class ShortSteps:
         return float(length / self.longest)
 
     def rung(self, length: Fraction, *, with_energy: bool) -> Rung:
+        """The step over `length`, from the series cut to that share of `longest`."""
         share = self._share(length)
         at_end = self.states.shortened(share).combined(np.ones((1, TERMS)))  # every power of τ = 1 is 1
         errors = np.append(at_end.errors[0], share * at_end.errors[1:])  # each term of an input has this factor

@@ -59,6 +59,7 @@ class Panel:
 
     @staticmethod
     def of(coefficients: Rows, *, is_discrete: bool) -> "Panel":
+        """The panel that misses nothing but the errors of these coefficients."""
         nothing = Rows(np.zeros((1, coefficients.matrix.shape[1])), coefficients.errors)
         return Panel(coefficients.matrix, Span(nothing), is_discrete=is_discrete)
 
@@ -102,6 +103,7 @@ class Panel:
 
 
 def taylor_panel(outputs: Series) -> Panel:
+    """The Taylor polynomials of the outputs, in Chebyshev's basis."""
     return Panel.of(outputs.combined(_POWERS), is_discrete=False)
 
 

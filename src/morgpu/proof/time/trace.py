@@ -126,15 +126,15 @@ def in_own_units(trace: Trace) -> Trace:
     if trace.dt is None:
         on_output = on_output * math.sqrt(trace.time_unit)  # the norm of G is about the root of that of S
     exponents = np.frexp(np.maximum(on_state, on_output))[1]
-    lost = np.where(on_state > 0, UNDERFLOW, 0.0) / trace.time_unit  # of an F that is tiny beside D
-    kept_apart = np.where(trace.D.magnitude() != 0, UNDERFLOW, 0.0)  # and the other way round
-    D = Ball(np.ldexp(trace.D.mid, -exponents), np.ldexp(trace.D.radii(), -exponents) + kept_apart)
+    lost_of_F = np.where(on_state > 0, UNDERFLOW, 0.0) / trace.time_unit  # of an F that is tiny beside D
+    lost_of_D = np.where(trace.D.magnitude() != 0, UNDERFLOW, 0.0)  # and the other way round
+    D = Ball(np.ldexp(trace.D.mid, -exponents), np.ldexp(trace.D.radii(), -exponents) + lost_of_D)
     output_exponent = math.frexp(trace.scale.max())[1] - 1
     return replace(
         trace,
         F=np.ldexp(trace.F, -exponents),
         D=D,
-        input_allowances=np.ldexp(trace.input_allowances, -exponents) + lost,
+        input_allowances=np.ldexp(trace.input_allowances, -exponents) + lost_of_F,
         input_exponents=trace.input_exponents + exponents,
         scale=np.ldexp(trace.scale, -output_exponent),
         output_exponent=trace.output_exponent + output_exponent,
