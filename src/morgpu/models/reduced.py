@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import checks
-from ..backend import Array, Backend, is_array, to_host
+from ..backend import HOST, Array, Backend, is_array, to_host
 from ..backend.arrays import frozen, guarded, on_own_device
 from ..backend.linalg import block_diagonal
 from ..backend.selection import PAYS_SPARSE, select
@@ -16,6 +16,7 @@ from ..equations.matrices import as_dense
 from ..errors import InputError
 from ..structures.time_base import Continuous, TimeBase
 from .bases import dual_rows_in_any_units
+from .mechanics import Mechanics, SecondOrder, mechanics
 from .system import LTISystem, require_same_time, require_system
 
 _SAME_FINGERPRINT = 1e-12  # relative; it leaves room for the rounding of another back end or BLAS
@@ -46,6 +47,8 @@ class ReducedModel:
     None; a certifier computes its own. `free` and `forced` may be one system. The properties of these
     names have any mass matrix solved away, and a certifier vouches for both forms.
     """
+
+    _shapes: Array | None = None  # of a model that is a projection on shapes
 
     @on_own_device
     def __init__(
@@ -102,6 +105,44 @@ class ReducedModel:
             return self.free.order
         return self.free.order + self.forced.order
 
+    @property
+    @on_own_device
+    def second_order(self) -> SecondOrder | None:
+        """The matrices and the shapes of a model from `from_shapes` or a modal method; None for others."""
+        if self._shapes is None:
+            return None
+        count = self._shapes.shape[1]
+        system, _ = self._given
+        return SecondOrder(
+            M=system.E[count:, count:],
+            damping=-system.A[count:, count:],
+            K=-system.A[count:, :count],
+            B=None if system.B is None else system.B[count:, :],
+            Cp=system.C[:, :count],
+            Cv=system.C[:, count:],
+            shapes=guarded(self._shapes),
+        )
+
+    @classmethod
+    @on_own_device
+    def from_shapes(cls, fom: LTISystem, Phi: Any) -> "ReducedModel":
+        """The Galerkin projection of a model of second order on the columns Φ of `Phi`, with the states [η; η̇].
+
+        ΦᵀMΦ η̈ + Φᵀ damping Φ η̇ + ΦᵀKΦ η = ΦᵀB u, with η(0) = (ΦᵀMΦ)⁻¹ΦᵀM q(0), and η̇(0) alike; q ≈ Φ η.
+        """
+        full = mechanics(require_system("fom", fom))
+        shapes = checks.dense("Phi", Phi, HOST)
+        found = tuple(shapes.shape)
+        if shapes.ndim == 1:
+            shapes = shapes[:, None]
+        n = full.unknowns
+        if shapes.ndim != 2 or len(shapes) != n or not 0 < shapes.shape[1] <= n:
+            raise InputError(
+                f"Phi has shape {found}, but the model has {n} positions and expects ({n}, k) with one shape a column, "
+                f"for k from 1 to {n}; for a basis of whole states use from_projection"
+            )
+        return on_shapes(fom, full, shapes, ReductionInfo("shapes")).to(fom._backend)
+
     @classmethod
     @on_own_device
     def from_projection(cls, fom: LTISystem, V: Any, W: Any = None) -> "ReducedModel":
@@ -155,13 +196,14 @@ class ReducedModel:
         if self._training is not None:
             copy._training = target.asarray(self._training)
         copy._origin = self._origin
-        return copy
+        return with_shapes(copy, self._shapes)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         if "_given" not in state:  # older pickles hold only the standard forms
             self._given = (self._free, self._forced)
         self._state_map = frozen(self._state_map)
+        self._shapes = frozen(self._shapes)
 
     def __repr__(self) -> str:
         alpha = "None" if self.alpha is None else f"{self.alpha:.4g}"
@@ -203,6 +245,25 @@ def with_provenance(rom: ReducedModel, training: Array | None, origin: np.ndarra
     """`rom`, which must be new, with these noted on it."""
     rom._training = training
     rom._origin = origin
+    return rom
+
+
+def on_shapes(fom: LTISystem, full: Mechanics, shapes: np.ndarray, info: ReductionInfo) -> ReducedModel:
+    """The projection on these shapes, on the host. `full` holds the matrices of `fom`."""
+    system, state_map = full.projected(shapes, fom.D)
+    forced = system if fom.inputs else None
+    return with_shapes(ReducedModel(system, forced, state_map, info=info), shapes)
+
+
+def with_shapes(rom: ReducedModel, shapes: Array | None) -> ReducedModel:
+    """`rom`, which must be new, with the shapes that it is a projection on, if any."""
+    if shapes is None:
+        return rom
+    free, _ = rom._given
+    states = tuple(2 * size for size in shapes.shape)
+    if free.E is None or states != (rom._state_map.shape[1], free.order):
+        raise InputError(f"shapes of size {tuple(shapes.shape)} do not fit the reduced model")
+    rom._shapes = frozen(checks.dense("shapes", shapes, free._backend, copy=True))
     return rom
 
 

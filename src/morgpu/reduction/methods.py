@@ -15,10 +15,13 @@ from ..models.reduced import restored, with_provenance
 from ..models.system import fingerprint, for_solving, home, require_system, solutions
 from .balanced import alpha, choose_order, singular_perturbation, truncation
 from .interpolation import interpolate
+from .modal import MODAL_METHODS, reduce_modal
 
-METHODS = ("bt", "spa", "bt-aug", "irka", "isrk", "bt-bt", "bt-irka", "bt-isrk")
+METHODS = ("bt", "spa", "bt-aug", "irka", "isrk", "bt-bt", "bt-irka", "bt-isrk", *MODAL_METHODS)
 _SPLIT = {"bt-bt": "bt", "bt-irka": "irka", "bt-isrk": "isrk"}  # and the method of the free part
 _OPTIMISED = ("irka", "isrk")  # these have no a-priori figure
+
+Orders = tuple[int | None, int | None]  # of the forced and the free part
 
 log = logging.getLogger("morgpu")
 
@@ -48,6 +51,8 @@ def reduce(
     "bt", "spa"                      balanced truncation, singular perturbation of (A, B, C)
     "bt-aug", "irka", "isrk"         one model of (A, [B X0], C)
     "bt-bt", "bt-irka", "bt-isrk"    BT of (A, B, C) for the input, and a second model of (A, X0, C)
+    "modal"                          the order / 2 lowest undamped modes of a model of second order
+    "modal-aug"                      the same, with the static responses to B and with X0 among the shapes
 
     Give `order` or `tol`. For the split methods `order` is (forced, free), or one number shared
     evenly. `tol` takes, for each part, the least order n with 2 Σ_{i>n} σᵢ ≤ tol.
@@ -65,6 +70,18 @@ def reduce(
     X0 = _training_states(fom, method, initial_states)
     horizon = checks.horizon(horizon)
 
+    if method in MODAL_METHODS:
+        rom = reduce_modal(fom, method, free_order, X0)
+    else:
+        rom = _by_gramians(fom, method, (forced_order, free_order), tol, X0, horizon)
+    return with_provenance(rom, X0, fingerprint(fom)).to(place)
+
+
+def _by_gramians(
+    fom: LTISystem, method: str, orders: Orders, tol: float | None, X0: Array | None, horizon: float | None
+) -> ReducedModel:
+    """By any method but the modal ones, from checked arguments."""
+    forced_order, free_order = orders
     with solutions(fom).stable(horizon).realised() as dynamics:
         growth = dynamics.base.growth(horizon)
         damped_tol = None if tol is None else tol / growth
@@ -80,8 +97,7 @@ def reduce(
                 dynamics.prepare(dynamics.inputs, source)
                 forced = reduce_part(dynamics, dynamics.inputs, False, "bt", forced_order, damped_tol)
             free = reduce_part(dynamics, source, False, _SPLIT[method], free_order, damped_tol)
-    rom = assemble(method, free, forced, dynamics, growth)
-    return with_provenance(rom, X0, fingerprint(fom)).to(place)
+    return assemble(method, free, forced, dynamics, growth)
 
 
 @on_own_device
@@ -174,7 +190,7 @@ def assemble(method: str, free: Part, forced: Part | None, dynamics: Dynamics, g
     return ReducedModel(free_system, forced_system, free.state_map, bound, info=info)
 
 
-def _orders(order: Any, method: str, has_input: bool) -> tuple[int | None, int | None]:
+def _orders(order: Any, method: str, has_input: bool) -> Orders:
     """The orders of the forced and the free part. With one model, the free part takes it all."""
     if order is None:
         return None, None
@@ -206,8 +222,12 @@ def _training_states(fom: LTISystem, method: str, states: Any) -> Array | None:
         if X0 is not None:
             log.warning('%r does not use the training states; "bt-aug" does', method)
         return None
+    if method == "modal":
+        if X0 is not None:
+            log.warning('"modal" does not use the training states; "modal-aug" does')
+        return None
     if X0 is not None and X0.shape[1]:
         return X0
-    if method in _OPTIMISED and fom.inputs:
+    if method in (*_OPTIMISED, "modal-aug") and fom.inputs:
         return None
     raise InputError(f"{method!r} needs training states: pass initial_states (--train), one state a column")

@@ -15,7 +15,7 @@ from ...backend import HOST
 from ...backend.memory import require_memory
 from ...errors import InputError
 from ...models import LTISystem, ReducedModel, ReductionInfo
-from ...models.reduced import with_provenance
+from ...models.reduced import with_provenance, with_shapes
 from ...proof.arithmetic.extended import Extended
 from ...proof.arithmetic.rounding import Ball
 from ...proof.decay.energy_norm import EnergyAllowance
@@ -101,6 +101,7 @@ class _Reader:
         spectra: dict[str, Any] = {name: self._arrays.get(name) for name in SPECTRA}
         info = ReductionInfo(**facts, **spectra)
         rom = ReducedModel(free, forced, self._arrays["state_map"], self._header["alpha"], info=info)
+        rom = with_shapes(rom, self._arrays.get("shapes"))
         return with_provenance(rom, None, self._arrays.get("origin"))
 
     def _system(self, part: str) -> LTISystem:

@@ -61,6 +61,8 @@ class _Writer:
             self._add_array(name, getattr(rom.info, name))
         self._add_array("state_map", rom.state_map)
         self._add_array("origin", provenance(rom).origin)
+        if rom.second_order is not None:
+            self._add_array("shapes", rom.second_order.shapes)
         free, forced = given_parts(rom)
         for name in "ABCDE":
             self._add_array(f"free_{name}", getattr(free, name))
