@@ -15,7 +15,7 @@ from flint import ctx
 
 from morgpu import Certifier, MorgpuError, load_certifier
 
-from . import inputs, models, pairs
+from . import bands, inputs, models, pairs
 from .models import chance, pick, power
 from .modes import BITS, Modes, Undecided
 from .patience import OutOfPatience, Patience
@@ -60,7 +60,19 @@ FAMILIES = {
     "sampled unstable": Family(models.sampled_unstable, is_stable=False, is_discrete=True),
     "sampled with E": Family(models.sampled_with_mass, is_discrete=True),
 }
-KINDS = ("free", "input norm", "known input", "peak", "horizon", "saved", "restricted", "discrete", "dense", "sparse")
+KINDS = (
+    "free",
+    "input norm",
+    "known input",
+    "gain",
+    "peak",
+    "horizon",
+    "saved",
+    "restricted",
+    "discrete",
+    "dense",
+    "sparse",
+)
 
 
 @dataclass
@@ -258,6 +270,40 @@ class Trial:
             return outcome.ended("right" if result.total_is_bound else "unproved")
         return outcome.ended("undecided", reason)
 
+    def judged_gain(self, outcome, gain, band):
+        if not gain.is_bound:
+            return outcome
+        if self.method != "copy":
+            outcome.widths = [1 - gain.lower / gain.upper]
+        for bits in PRECISIONS:
+            try:
+                with ctx.workprec(bits):
+                    faults = bands.faults(self.referee(bits), gain, *band)
+            except Undecided as error:
+                reason = str(error)
+                continue
+            return outcome.ended("wrong" if faults else "right", *faults)
+        return outcome.ended("undecided", reason)
+
+
+def gain_cases(rng, trial, certifier, name, patience):
+    """Two bands for the certifier, and one for a copy that is made after them."""
+    first = len(REQUESTS + REQUESTS_OF_A_COPY)
+    for number, copy_kinds in enumerate([(), (), trial.copy_kinds], first):
+        band = bands.band(rng, trial.subject.pace)
+        kinds = ("gain", *trial.kinds(), *copy_kinds)
+        outcome = Outcome(f"{name}:{number}", trial.subject.name, kinds, f"{trial}, band {band!r}")
+        try:
+            with patience:
+                gain = (trial.copy_of(certifier) if copy_kinds else certifier).gain(*band)
+        except OutOfPatience:
+            yield outcome.ended("slow")
+            return
+        except Exception as error:
+            yield outcome.failed(error)
+            return
+        yield trial.judged_gain(outcome, gain, band)
+
 
 def cases_of_trial(rng, trial, name, patience):
     """A model that cannot be reduced gives no case. A certifier or a copy that cannot be made gives one."""
@@ -274,7 +320,8 @@ def cases_of_trial(rng, trial, name, patience):
             with patience:
                 if number == 0:
                     trial.make_pair(rng)
-                    certifier = trial.certifier()
+                    original = trial.certifier()
+                    certifier = original
                 if number == len(REQUESTS):
                     certifier = trial.copy_of(certifier)
                 is_ready = True
@@ -289,6 +336,8 @@ def cases_of_trial(rng, trial, name, patience):
                 return
         else:
             yield trial.judged(outcome, result, X, options, basis)
+    if trial.subject.family.is_stable:
+        yield from gain_cases(rng, trial, original, name, patience)
 
 
 def cases_of_model(seed, index, seconds=None):

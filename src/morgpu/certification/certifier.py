@@ -21,10 +21,12 @@ from ..models.system import for_solving, home, require_system
 from ..proof.enclosures.enclosure import Enclosure
 from ..proof.enclosures.restriction import restricted
 from .certificate import Certificate
+from .gain import Gain, checked_band
 from .judge import Judge, ProcessorWatch
 from .offline import loading, saving, storage
 from .offline.attempts import SOLVER_FAILURES
 from .offline.evidence import Evidence, gather
+from .offline.frequency import SavedResponse
 from .offline.traces import output_scale
 from .online.engine import as_samples
 
@@ -111,6 +113,20 @@ class Certifier:
         return self._judge.forced().alpha
 
     @on_own_device
+    def gain(self, low: float = 0.0, high: float = math.inf) -> Gain:
+        """Enclose the largest singular value of the error's frequency response, between two frequencies in rad/s.
+
+        It is that of the two stable models, whatever the horizon, the norm and the weights of the certifier.
+
+        >>> from morgpu import LTISystem, ReducedModel
+        >>> fom = LTISystem([[-1, 0], [0, -4]], [1, 1], [1, 1])
+        >>> gain = Certifier(fom, ReducedModel.from_projection(fom, [1, 0])).gain(3, 10)
+        >>> gain.lower < abs(1 / (3j + 4)) < gain.upper, gain.frequency
+        (True, 3.0)
+        """
+        return self._judge.gain(*checked_band(low, high, self.rom.dt))
+
+    @on_own_device
     def evaluate(
         self, X: Any, *, input_norm: Any = 0.0, tol: Any = None, rtol: float | None = None, u: Any = None
     ) -> Certificate:
@@ -195,6 +211,8 @@ class Certifier:
             if forced is not None and 0 < forced.alpha < math.inf:  # the model has inputs, and is proper
                 with suppress(*SOLVER_FAILURES):  # without traces, the file still serves all but known inputs
                     error_trace, output_trace = evidence.traces()
+        is_stable = self.horizon is None or evidence.ceiling is not None
+        error_system = evidence.response.for_file(forced.alpha if forced and is_stable else None)
         return storage.Contents(
             error=evidence.error,
             output=evidence.output(),
@@ -206,6 +224,7 @@ class Certifier:
             error_trace=error_trace,
             output_trace=output_trace,
             weights=evidence.weights,
+            error_system=error_system,
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -243,6 +262,7 @@ def _restore(saved: storage.Contents, require_proof: bool) -> Certifier:
         assumption=saved.assumption,
         error_trace=Lazy(lambda: saved.error_trace),
         output_trace=Lazy(lambda: saved.output_trace),
+        response=SavedResponse(saved.error_system),
         weights=saved.weights,
     )
     return object.__new__(Certifier)._set(evidence, saved.rom, saved.horizon, require_proof, ProcessorWatch())

@@ -1,6 +1,7 @@
 """From checked arguments to verdicts: the inside of a certifier."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from .. import checks
 from .._cache import Lazy, Memo
-from ..backend import Array, Backend, backend_of
+from ..backend import HOST, Array, Backend, backend_of
 from ..backend.arrays import is_dask
 from ..errors import InputError
 from ..integration.piecewise import for_samples
@@ -18,18 +19,15 @@ from ..proof.arithmetic.rounding import require_finite
 from ..proof.expansions.forced import ForcedBound
 from . import notices
 from .certificate import Certificate
+from .gain import Gain
 from .offline.evidence import Evidence
+from .offline.frequency import IMPROPER
 from .offline.traces import Traced
 from .online import lazy
 from .online.engine import Engine, Request, per_sample
 from .online.follower import Follower
 from .online.known import BOTH_INPUTS, known_input
 from .online.tracing import TraceEngine
-
-_IMPROPER = (
-    "the full model is improper: its output follows derivatives of its input, so no multiple of the "
-    "input's norm bounds the error; certify it without input"
-)
 
 
 class ProcessorWatch:
@@ -89,7 +87,7 @@ class Judge:
         """The error's trace. An improper model has none that serves `with_input`."""
         traced = self._error_follower().traced
         if with_input and not traced.takes_input:
-            raise InputError(_IMPROPER)
+            raise InputError(IMPROPER)
         return traced
 
     @property
@@ -109,7 +107,7 @@ class Judge:
                 "build a new one from the full model and its `.rom`"
             )
         if bound.alpha == math.inf:
-            raise InputError(_IMPROPER)
+            raise InputError(IMPROPER)
         return bound
 
     def _peak_gain(self) -> ForcedBound:
@@ -123,6 +121,14 @@ class Judge:
         alpha = trace.peak_gain(length)
         require_finite(alpha, "the forced error", "change the units of the inputs")
         return ForcedBound(alpha, not trace.assumption)
+
+    def gain(self, low: float, high: float) -> Gain:
+        """The largest gain of the error on a checked band. If it is not proved, the user is told."""
+        self.watch.look()
+        gain, assumption = self.evidence.response.gain(low, high)
+        if reason := assumption or self.evidence.assumption or self.arithmetic_fault(HOST):
+            notices.report_unproved(f"the gain is not proved: {reason}", self.require_proof)
+        return replace(gain, is_bound=not reason)
 
     def arithmetic_fault(self, backend: Backend) -> str:
         """What is wrong with the arithmetic of `backend`, or "". Each back end is tried once."""

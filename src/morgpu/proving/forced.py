@@ -11,7 +11,7 @@ from ..proof.arithmetic.rounding import Ball
 from ..proof.expansions.bounded_real import SmallSystem
 from ..proof.expansions.comparison import Comparison
 from ..proof.expansions.expansion import Expansion
-from ..proof.expansions.forced import ForcedBound, StateSpace, expanded_pair, joint_error, reduced_remainder
+from ..proof.expansions.forced import ForcedBound, JointError, StateSpace, expanded_pair, joint_error, reduced_remainder
 from .comparison import compare
 
 _GOOD_ENOUGH = 4  # times the full model's own remainder, which no scaling of the reduced one lowers
@@ -32,18 +32,20 @@ class Peak(NamedTuple):
     bound: float
 
 
-def forced_bound(full: Expansion, B: Ball, reduced: StateSpace, D: Ball) -> tuple[ForcedBound, float]:
-    """The bound for the system that `full` expands, with the input matrix B, less `reduced`; D is D − D̂.
-
-    The second result is the part of it that the residuals cause.
-    """
+def compared_error(full: Expansion, B: Ball, reduced: StateSpace, D: Ball) -> JointError:
+    """The system that `full` expands, with the input matrix B, less `reduced`; D is D − D̂."""
     pair = expanded_pair(full, B, reduced, D)
 
     def judge(comparison: Comparison) -> tuple[float, Comparison]:
         return reduced_remainder(pair, comparison), comparison
 
     comparison = compare(pair.basis, pair.reduced.A, pair.reduced.C, judge, _GOOD_ENOUGH * pair.remainder)
-    error = joint_error(pair, comparison)
+    return joint_error(pair, comparison)
+
+
+def forced_bound(full: Expansion, B: Ball, reduced: StateSpace, D: Ball) -> tuple[ForcedBound, float]:
+    """The bound on the gain of `compared_error`, and the part of it that the residuals cause."""
+    error = compared_error(full, B, reduced, D)
     gain = error.coarse_gain()
     seen = gain
     is_negligible = gain < _NEGLIGIBLE * error.remainder < math.inf

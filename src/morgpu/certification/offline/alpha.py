@@ -1,7 +1,10 @@
 """The bound on the forced error, for a pair of models as they were given."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +17,7 @@ from ...integration.steps import horizon_length
 from ...models import LTISystem
 from ...models.dynamics import Dynamics
 from ...models.solutions import Solvers
+from ...proof.arithmetic.rounding import Ball
 from ...proof.expansions.expansion import Expansion
 from ...proof.expansions.forced import ForcedBound, StateSpace
 from ...proof.time.gain import horizon_gain
@@ -71,7 +75,26 @@ def alpha_by_impulse(traced: Traced, horizon: float, *, is_decay_proved: bool) -
 
 
 def _forced(dynamics: Dynamics, full: Expansion, part: LTISystem | None) -> tuple[ForcedBound, float]:
-    """The bound, and the part of it that is allowance. With no `part`, every input is answered with zero."""
+    """The bound, and the part of it that is allowance."""
+    with forced_pair(dynamics, full, part) as pair:
+        bound, remainder = forced_bound(full, pair.B, pair.reduced, pair.D)
+    alpha = math.nextafter(bound.alpha * pair.unit, math.inf)
+    return ForcedBound(alpha, bound.proved and pair.is_enclosed), remainder * pair.unit
+
+
+class ForcedPair(NamedTuple):
+    """The full model's B, the reduced model and D − D̂, for the inputs times `unit`."""
+
+    B: Ball
+    reduced: StateSpace
+    D: Ball
+    unit: float
+    is_enclosed: bool  # whether the inverse of the mass matrix was verified
+
+
+@contextmanager
+def forced_pair(dynamics: Dynamics, full: Expansion, part: LTISystem | None) -> Iterator[ForcedPair]:
+    """The pair, for a block that compares it. With no `part`, every input is answered with zero."""
     form = dynamics.form
     base = dynamics.base
     assert form.B is not None
@@ -90,9 +113,7 @@ def _forced(dynamics: Dynamics, full: Expansion, part: LTISystem | None) -> tupl
         unit = float(input_units([B, reduced_B], D).max())  # the gain is for the inputs' own norm, so all share one
         units = np.full(D.mid.shape[1], unit)
         reduced = StateSpace(given.enclosure, in_input_units(reduced_B, units), reduced_form.C)
-        bound, remainder = forced_bound(full, in_input_units(B, units), reduced, feedthrough_in_units(D, units))
-    alpha = math.nextafter(bound.alpha * unit, math.inf)
-    return ForcedBound(alpha, bound.proved and is_enclosed), remainder * unit
+        yield ForcedPair(in_input_units(B, units), reduced, feedthrough_in_units(D, units), unit, is_enclosed)
 
 
 def _silent_system(inputs: int, outputs: int) -> LTISystem:

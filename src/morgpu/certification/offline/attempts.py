@@ -96,12 +96,17 @@ def _parts(rom: ReducedModel) -> set[LTISystem]:
 
 def _undamped(fom: LTISystem, rom: ReducedModel, aim: Aim) -> Attempt:
     """The attempt for the models as they are. It fails unless both are stable."""
-    base = time_base(fom.dt)
+    require_stable_parts(rom, fom.dt)
+    return best_attempt(solutions(fom).stable(), rom, aim)
+
+
+def require_stable_parts(rom: ReducedModel, dt: float | None) -> None:
+    """Refuse a reduced model that is not stable without damping."""
+    base = time_base(dt)
     with users_poles(base):
         for part in _parts(rom):
             given, _ = as_given(part, base)
             require_stable(given.A, NAME)
-    return best_attempt(solutions(fom).stable(), rom, aim)
 
 
 def best_attempt(solvers: Solvers, rom: ReducedModel, aim: Aim) -> Attempt:

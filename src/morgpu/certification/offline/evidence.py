@@ -24,6 +24,7 @@ from ...proof.expansions.forced import ForcedBound
 from ...proving.compression import compress, guide_rows
 from .alpha import alpha_by_impulse, verify_alpha
 from .attempts import SOLVER_FAILURES, Aim, Attempt, attempts, best_attempt, up_to
+from .frequency import PairResponse, SavedResponse
 from .sharpening import SMALL, WIDE, WIDE_FOR_INPUTS, WIDE_FOR_INPUTS_IF_SMALL, WIDE_FOR_PEAKS, WORTH_SHARPENING
 from .traces import Draft, Traced, Tracer, exact_units, reduced_in_units
 
@@ -44,6 +45,7 @@ class Evidence:
     assumption: str  # what keeps the intervals from being proved
     error_trace: Lazy[Traced | None]  # None where a file has none
     output_trace: Lazy[Traced | None]
+    response: PairResponse | SavedResponse  # for gains on bands of frequencies
     weights: np.ndarray | None = None  # of the outputs, if the norm is the peak
 
     def traces(self) -> tuple[Traced | None, Traced | None]:
@@ -89,11 +91,13 @@ def _for_l2(fom: LTISystem, rom: ReducedModel, horizon: float | None) -> Evidenc
         assumption=pair.assumption,
         error_trace=Lazy(lambda: pair.error_trace),
         output_trace=Lazy(lambda: pair.output_trace),
+        response=PairResponse(fom, rom),
     )
 
 
 def _for_peaks(fom: LTISystem, rom: ReducedModel, horizon: float | None, weights: np.ndarray) -> Evidence:
     """Only the error's trace is made at once. Powers of two from the weights go into both models' outputs."""
+    response = PairResponse(fom, rom)
     scale = weights
     units = exact_units(weights)
     if units is not None:
@@ -109,6 +113,7 @@ def _for_peaks(fom: LTISystem, rom: ReducedModel, horizon: float | None, weights
         assumption=pair.assumption,
         error_trace=Lazy(lambda: pair.error_trace),
         output_trace=Lazy(lambda: pair.output_trace),
+        response=response,
         weights=weights,
     )
 

@@ -20,11 +20,12 @@ from ...proof.arithmetic.extended import Extended
 from ...proof.arithmetic.rounding import Ball
 from ...proof.decay.energy_norm import EnergyAllowance
 from ...proof.enclosures.enclosure import Enclosure
+from ...proof.expansions.error_system import ErrorSystem
 from ...proof.expansions.forced import ForcedBound
 from ...proof.time.trace import Trace, in_own_units
 from .attempts import NO_DECAY_PROOF
 from .migration import Header, from_version_1, from_version_2
-from .storage import CSR_ARRAYS, FACTS, FORMAT, KIND, SPECTRA, VERSION, Contents
+from .storage import CSR_ARRAYS, FACTS, FORMAT, KIND, SPECTRA, SYSTEM_ARRAYS, VERSION, Contents
 from .traces import Traced
 
 
@@ -86,6 +87,7 @@ class _Reader:
             error_trace=self._traced("error_trace"),
             output_trace=self._traced("output_trace"),
             weights=self._arrays.get("peak_weights"),
+            error_system=self._error_system(),
         )
 
     def _rom(self) -> ReducedModel:
@@ -116,6 +118,31 @@ class _Reader:
             return None
         alpha = math.inf if bound["alpha"] is None else checks.number("alpha", bound["alpha"])
         return ForcedBound(alpha, bound["proved"] is True)
+
+    def _error_system(self) -> ErrorSystem | None:
+        """The system for gains, if the file has one, once its arrays are seen to fit together."""
+        numbers = self._header.get("error_system")
+        if not numbers:
+            return None
+        S, G, F, D, state_gains, drifts = (self._arrays[f"error_system_{name}"] for name in SYSTEM_ARRAYS)
+        order, inputs = F.shape
+        outputs = len(G)
+        shapes = [(order, order), (outputs, order), (outputs, inputs), (order,), (order,)]
+        if [M.shape for M in (S, G, D, state_gains, drifts)] != shapes:
+            raise InputError("the arrays of its error system do not fit together")
+        return ErrorSystem(
+            S=S,
+            G=G,
+            F=F,
+            D=D,
+            state_gains=np.abs(state_gains),
+            drifts=np.abs(drifts),
+            remainder=checks.number("remainder", numbers["remainder"]),
+            gain_exponent=int(numbers["gain_exponent"]),
+            frequency_exponent=int(numbers["frequency_exponent"]),
+            dt=self._header["dt"],
+            assumption=str(numbers["assumption"]),
+        )
 
     def _map(self, part: str) -> Enclosure:
         """The enclosure of this name. A trace that names it too gets the same object."""

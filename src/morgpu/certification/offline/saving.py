@@ -12,9 +12,21 @@ from ...equations.matrices import as_dense
 from ...models import ReducedModel
 from ...models.reduced import given_parts, provenance
 from ...proof.enclosures.enclosure import Enclosure
+from ...proof.expansions.error_system import ErrorSystem
 from ...proof.expansions.forced import ForcedBound
 from .migration import Header
-from .storage import CSR_ARRAYS, FACTS, FORMAT, MAP_ARRAYS, MAP_NUMBERS, SPECTRA, VERSION, Contents
+from .storage import (
+    CSR_ARRAYS,
+    FACTS,
+    FORMAT,
+    MAP_ARRAYS,
+    MAP_NUMBERS,
+    SPECTRA,
+    SYSTEM_ARRAYS,
+    SYSTEM_NUMBERS,
+    VERSION,
+    Contents,
+)
 from .traces import Traced
 
 
@@ -45,6 +57,7 @@ class _Writer:
         self._add_map("ceiling", contents.ceiling)
         self._add_trace("error_trace", contents.error_trace)
         self._add_trace("output_trace", contents.output_trace)
+        self._add_error_system(contents.error_system)
 
     def _add_array(self, name: str, M: Any) -> None:
         """Add M, dense and on the host, unless it is None."""
@@ -76,6 +89,14 @@ class _Writer:
             return
         alpha = None if bound.alpha == math.inf else bound.alpha
         self.header["forced_bound"] = {"alpha": alpha, "proved": bound.proved}
+
+    def _add_error_system(self, system: ErrorSystem | None) -> None:
+        if system is None:
+            self.header["error_system"] = None
+            return
+        self.header["error_system"] = {name: getattr(system, name) for name in SYSTEM_NUMBERS}
+        for name in SYSTEM_ARRAYS:
+            self._add_array(f"error_system_{name}", getattr(system, name))
 
     def _add_map(self, part: str, enclosure: Enclosure | None) -> None:
         """Add an enclosure under the name `part`."""

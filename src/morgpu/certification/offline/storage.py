@@ -8,6 +8,7 @@ import numpy as np
 from ..._files import PathLike
 from ...models import ReducedModel
 from ...proof.enclosures.enclosure import Enclosure
+from ...proof.expansions.error_system import ErrorSystem
 from ...proof.expansions.forced import ForcedBound
 from .traces import Traced
 
@@ -18,6 +19,8 @@ FACTS = ("method", "iterations", "converged", "alpha_is_bound")  # of `Reduction
 SPECTRA = ("hankel_singular_values", "forced_hankel_singular_values")  # and in arrays
 MAP_NUMBERS = ("guides", "allowance_rows", "first_depth", "allowance", "exponent", "cause")
 MAP_ARRAYS = ("rows", "coupling", "tails", "weights", "lift")
+SYSTEM_NUMBERS = ("remainder", "gain_exponent", "frequency_exponent", "assumption")
+SYSTEM_ARRAYS = ("S", "G", "F", "D", "state_gains", "drifts")
 CSR_ARRAYS = ("data", "indices", "indptr")
 
 
@@ -35,6 +38,7 @@ class Contents:
     error_trace: Traced | None
     output_trace: Traced | None
     weights: np.ndarray | None  # of the outputs, for the peak norm
+    error_system: ErrorSystem | None = None  # for `gain`; pickles of earlier releases have none
 
 
 def is_certifier(path: PathLike) -> bool:

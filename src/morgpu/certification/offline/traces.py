@@ -29,7 +29,7 @@ from ...proving.error_map import error_map
 from .given import as_given
 from .input_units import feedthrough_in_units, in_input_units, input_units
 
-_UNCHECKED = "rounding left the inverse of the mass matrix, or that the model is proper, unverified"
+UNCHECKED = "rounding left the inverse of the mass matrix, or that the model is proper, unverified"
 # Weights of outputs lie between these, so that their ratios are within range.
 _SMALLEST_WEIGHT = 1e-100
 _LARGEST_WEIGHT = 1e100
@@ -79,7 +79,7 @@ class Draft:
         if self.is_silent:
             enclosure = replace(enclosure, lift=np.zeros((1, len(enclosure.coupling))))
         steep, is_speed_checked = self._steepness(enclosure)
-        assumption = self.trace.assumption if is_speed_checked else _UNCHECKED
+        assumption = self.trace.assumption if is_speed_checked else UNCHECKED
         trace = replace(self.trace, steepness=steep, assumption=assumption)
         takes_input = self.tracer.dynamics.form.is_proper is not False
         return Traced(in_own_units(trace), enclosure, takes_input)
@@ -172,7 +172,7 @@ class Tracer:
             output_exponent=0,
             dt=self.dynamics.base.dt,
             rate=self.dynamics.base.rate,
-            assumption="" if inputs.is_checked else _UNCHECKED,
+            assumption="" if inputs.is_checked else UNCHECKED,
         )
         return Draft(tracer=self, response=response, reduced=reduced, trace=trace, is_silent=is_silent)
 

@@ -80,11 +80,15 @@ class JointError:
         through_states = _through(self.comparison, abs(self.first), abs(self.second))
         return through_states + spectral_norm(self.D.mid) + self.D.error()
 
-    def system(self) -> SmallSystem:
+    def matrices(self) -> tuple[Ball, Ball, Ball, Ball]:
+        """S, F, G and D, on the host."""
         """The system whose gain that is, for the bounded-real lemma."""
         S, G = self.comparison.joint_basis()
         F = Ball(block([[Ball(self.first)], [Ball(self.second)]]).mid)
-        return SmallSystem.of(S.to(HOST), F.to(HOST), G.to(HOST), self.D.to(HOST))
+        return S.to(HOST), F.to(HOST), G.to(HOST), self.D.to(HOST)
+
+    def system(self) -> SmallSystem:
+        return SmallSystem.of(*self.matrices())
 
     def alpha(self, gain: float) -> float:
         """From a bound on that gain. It is not finite where some state of a basis is not seen to decay."""

@@ -1,0 +1,42 @@
+"""The largest gain of the error on a band of frequencies."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..errors import InputError
+
+
+@dataclass(frozen=True)
+class Gain:
+    """`lower` and `upper` hold the largest singular value of the error's frequency response on a band.
+
+    At `frequency`, in rad/s, it is at least `lower`. `is_bound` says whether all that is proved.
+    """
+
+    lower: float
+    upper: float
+    frequency: float
+    is_bound: bool
+
+    def __repr__(self) -> str:
+        proof = "proved" if self.is_bound else "not proved"
+        return f"Gain({self.lower:.4g} to {self.upper:.4g}, near {self.frequency:.4g} rad/s; {proof})"
+
+
+def checked_band(low: Any, high: Any, dt: float | None) -> tuple[float, float]:
+    """The ends of a band. That of a discrete model stops at its Nyquist frequency."""
+    start = checks.number("the band's low end", low)
+    is_endless = np.ndim(high) == 0 and high == math.inf
+    end = math.inf if is_endless else checks.number("the band's high end", high)
+    if start > end:
+        raise InputError(f"the band's low end, {start:g}, is above its high end, {end:g}")
+    if dt is None:
+        return start, end
+    nyquist = math.pi / dt
+    if start > nyquist:
+        raise InputError(f"the band starts at {start:g} rad/s, above the Nyquist frequency π/dt = {nyquist:g} rad/s")
+    return start, min(end, nyquist)
