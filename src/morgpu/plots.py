@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from . import checks
 from ._extras import require
 from ._files import PathLike, atomic_write
-from .backend import to_host
+from .backend import HOST, to_host
 from .errors import InputError
+from .factorisation.transfer import transfer_values
 
-__all__ = ["certificate", "cumulated_error", "hankel_singular_values", "outputs", "save"]
+__all__ = ["certificate", "cumulated_error", "frequency_response", "hankel_singular_values", "outputs", "save"]
 
 # Okabe and Ito's colours, which survive colour blindness.
 BLUE = "#0072B2"
@@ -87,6 +89,59 @@ def cumulated_error(error: Any, bounds: Mapping[str, Any] | None = None, *, samp
     ax.margins(x=0)
     ax.legend(loc="lower right", ncols=2, fontsize="small")
     return ax
+
+
+def frequency_response(fom: Any, rom: Any, frequencies: Any, *, ax: Any = None) -> Any:
+    """The largest singular value of both models' responses, and of their difference, at `frequencies` in rad/s.
+
+    A peak between two of them is not seen; `Certifier.gain` bounds the difference on a whole band.
+    """
+    omega = checks.dense("frequencies", frequencies, HOST)
+    if omega.ndim != 1 or not omega.size or (omega < 0).any():
+        raise InputError("frequencies must be a list of one or more numbers >= 0, in rad/s")
+    omega = np.sort(omega)
+    forced = _forced_part(fom, rom)
+    full = _response(fom, omega)
+    reduced = _response(forced, omega)
+    ax = _axes(ax)
+    ax.plot(omega, _gains(full), color=BLUE, linewidth=1.8, label="full model")
+    ax.plot(omega, _gains(reduced), color=ORANGE, linewidth=1.2, linestyle="--", label="reduced model")
+    ax.plot(omega, _gains(full - reduced), color=RED, linewidth=1.0, label="difference")
+    if omega[0] > 0:
+        ax.set_xscale("log")
+    if (np.abs(full) > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlabel=r"frequency $\omega$ (rad/s)", ylabel="gain")
+    ax.margins(x=0)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _forced_part(fom: Any, rom: Any) -> Any:
+    """The system in `rom` that answers the inputs of `fom`."""
+    if not hasattr(fom, "inputs") or not hasattr(rom, "forced"):
+        raise InputError(f"pass an LTISystem and a ReducedModel, not {type(fom).__name__} and {type(rom).__name__}")
+    forced = rom.forced
+    if not fom.inputs or forced is None:
+        name = "reduced" if fom.inputs else "full"
+        raise InputError(f"the {name} model has no B, and so no frequency response")
+    if (forced.inputs, forced.outputs) != (fom.inputs, fom.outputs) or (forced.dt is None) != (fom.dt is None):
+        raise InputError(f"the models differ in their inputs, outputs or kind of time: {fom!r} and {forced!r}")
+    return forced
+
+
+def _response(system: Any, omega: np.ndarray) -> np.ndarray:
+    points = 1j * omega if system.dt is None else np.exp(1j * omega * system.dt)
+    values = transfer_values(system.A, to_host(system.B), to_host(system.C), system.E, points)
+    return values if system.D is None else values + to_host(system.D)
+
+
+def _gains(responses: np.ndarray) -> np.ndarray:
+    """NaN at a pole, which leaves a gap in the line."""
+    is_finite = np.isfinite(responses).all(axis=(1, 2))
+    gains = np.full(len(responses), np.nan)
+    gains[is_finite] = np.linalg.norm(responses[is_finite], 2, axis=(1, 2))
+    return gains
 
 
 def hankel_singular_values(values: Any, *, order: int | None = None, ax: Any = None) -> Any:

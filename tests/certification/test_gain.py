@@ -1,16 +1,19 @@
 """The gain of the error on a band, against closed forms and dense sweeps."""
 
+import json
 import math
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from conftest import ROOT
+from conftest import ROOT, need
 
 import morgpu
 from morgpu import CertificateWarning, Certifier, InputError, LTISystem, ProofError, ReducedModel, StabilityError
+from morgpu.cli import main
 from morgpu.proving import band_gain
 
 SHARP = 1.01
@@ -207,6 +210,68 @@ def test_spoiled_proposals_never_give_a_false_bound(pair, rng, monkeypatch, spoi
     gain = Certifier(*pair).gain(2, 6)
     assert gain.lower <= error_gains(*pair, np.array([gain.frequency]))[0]
     assert error_gains(*pair, sweep(*pair, 2, 6)).max() <= gain.upper
+
+
+@pytest.mark.parametrize("kind", ["dense", "mass", "sparse", "second order", "discrete"])
+def test_the_plot_shows_both_responses_and_their_difference(pair, rng, kind):
+    need("matplotlib")
+    A, B, C = pair[0].A, pair[0].B, pair[0].C
+    fom = {
+        "dense": LTISystem(A, B, C, rng.standard_normal((3, 2))),
+        "mass": LTISystem(A, B, C, E=2 * sp.eye_array(10)),
+        "sparse": LTISystem(sp.csr_array(A), B, C),
+        "second order": LTISystem.second_order(np.eye(10), 0.1 * np.eye(10), A @ A.T, B, C),
+        "discrete": LTISystem(scipy.linalg.expm(0.3 * A), B, C, dt=0.3),
+    }[kind]
+    rom = morgpu.reduce(fom, "bt", order=4)
+    frequencies = np.linspace(0, 10, 21)
+    ax = morgpu.plots.frequency_response(fom, rom, frequencies, ax=morgpu.plots.detached_axes())
+    full = response(fom, frequencies)
+    reduced = response(rom.forced, frequencies)
+    for line, expected in zip(ax.lines, (full, reduced, full - reduced), strict=True):
+        np.testing.assert_allclose(line.get_ydata(), np.linalg.norm(expected, 2, axis=(1, 2)), rtol=1e-8)
+
+
+@pytest.mark.parametrize("storage", [np.array, sp.csr_array])
+def test_the_plot_leaves_a_gap_at_a_pole(storage):
+    need("matplotlib")
+    fom = LTISystem(storage([[0.0]]), [1], [1])
+    ax = morgpu.plots.frequency_response(fom, silent(fom), [2, 0], ax=morgpu.plots.detached_axes())
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [np.nan, 0.5])
+
+
+def test_the_plot_refuses_bad_arguments(pair):
+    fom, rom = pair
+    for arguments, cause in [
+        ((fom, rom, [-1]), "frequencies"),
+        ((fom, rom, []), "frequencies"),
+        ((rom, fom, [1]), "an LTISystem and a ReducedModel"),
+        ((LTISystem(fom.A, None, fom.C), rom, [1]), "no B"),
+        ((LTISystem(fom.A, fom.B, fom.C[:1]), rom, [1]), "differ"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            morgpu.plots.frequency_response(*arguments)
+
+
+def test_the_commands_report_a_band(pair, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    fom, _ = pair
+    morgpu.save_mat("model.mat", fom)
+    np.save("states.npy", np.ones((10, 2)))
+    for command in (
+        "reduce model.mat --order 4 --norm peak --out rom.npz",
+        "certify rom.npz --samples states.npy",
+        "fit model.mat --samples states.npy --rtol 0.7 --out rom.npz",
+    ):
+        assert main(f"{command} --band 2 inf --json".split()) == 0
+        gain = json.loads(capsys.readouterr().out)["gain"]
+        assert_holds(SimpleNamespace(**gain), fom, morgpu.load_certifier("rom.npz").rom, 2)
+    assert main(["reduce", "model.mat", "--order", "4", "--out", "other.npz", "--band", "3", "2"]) == 2
+    assert "above its high end" in capsys.readouterr().err
+
+    morgpu.save_mat("growing.mat", LTISystem(-fom.A, fom.B, fom.C))
+    assert main(["reduce", "growing.mat", "--order", "4", "--horizon", "1", "--out", "a.npz", "--band", "0", "1"]) == 2
+    assert "needs stable models" in capsys.readouterr().err and (tmp_path / "a.npz").exists()
 
 
 @pytest.mark.parametrize("name", ["iss", pytest.param("beam", marks=pytest.mark.slow)])

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import checks, plots
 from .._files import check_writable
+from ..certification.gain import checked_band
 from ..errors import InputError
 from ..integration.piecewise import Piecewise
 from ..io import load_system
@@ -112,6 +113,8 @@ def check_early(args: Namespace) -> None:
     for name in ("tol", "rtol"):
         if options.get(name) is not None:
             checks.number(f"--{name}", options[name])
+    if options.get("band"):
+        checked_band(args.band[0], args.band[1], dt=None)
     taken = _input_files(args)
     for path in _given(args, "out", "plot"):
         check_writable(path)

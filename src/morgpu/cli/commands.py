@@ -16,7 +16,7 @@ from ..certification import Certificate, Certifier, load_certifier
 from ..certification.certificate import COLUMNS, PLACE
 from ..certification.certifier import judge_of
 from ..certification.offline.storage import is_certifier
-from ..errors import InputError
+from ..errors import InputError, MorgpuError
 from ..integration.piecewise import for_samples, sample_count
 from ..io import save_mat
 from ..io.reduced import load_reduced
@@ -73,6 +73,16 @@ def _save(certifier: Certifier, path: Path) -> None:
         save_mat(path, certifier.rom)
     else:
         certifier.save(path)
+
+
+def _save_with_gain(args: Namespace, certifier: Certifier, report: Report) -> None:
+    """The gain comes first, so that the file keeps what it needed. The model is saved even if that fails."""
+    try:
+        report.gain(certifier, args.band)
+    except MorgpuError as error:
+        _save(certifier, args.out)
+        raise InputError(f"--band: {error}; the model is saved as {args.out}") from None
+    _save(certifier, args.out)
 
 
 def _rows(result: Certificate, first: int) -> Iterator[tuple[Any, ...]]:
@@ -143,6 +153,7 @@ def certify(args: Namespace) -> Report:
             certifier = _given(args, fom, report)
         else:
             certifier = _reduced(args, fom, report)
+    report.gain(certifier, args.band)
     _certify_all(args, certifier, States(X, labels), norms, u, report, args.out)
     report.written(args.out, args.plot)
     return report
@@ -153,7 +164,7 @@ def reduce(args: Namespace) -> Report:
     arguments.check_early(args)
     report = Report()
     certifier = _reduced(args, _full_model(args), report)
-    _save(certifier, args.out)
+    _save_with_gain(args, certifier, report)
     if args.plot:
         rom = certifier.rom
         sigma = rom.info.hankel_singular_values
@@ -189,7 +200,7 @@ def fit(args: Namespace) -> Report:
         _save(error.certifier, best)
         raise InputError(f"{error}; that model is saved as {best}") from None
     report.model(certifier, time.perf_counter() - start)
-    _save(certifier, args.out)
+    _save_with_gain(args, certifier, report)
     _certify_all(args, certifier, States(X, labels), norms, u, report, None)
     report.written(args.out, args.plot)
     if args.out.suffix.lower() != ".mat":

@@ -96,6 +96,11 @@ def _measure_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _band_options(parser: argparse.ArgumentParser) -> None:
+    what = "also enclose the error's largest gain between these frequencies, in rad/s; HIGH may be inf"
+    parser.add_argument("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help=what)
+
+
 def _proof_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--require-proof", action="store_true", help="fail instead of giving a result that is not proved"
@@ -151,6 +156,7 @@ def _add_certify(choices: Any) -> None:
     _backend_options(parser)
     _solver_options(parser)
     _measure_options(parser)
+    _band_options(parser)
     _plot_options(parser)
     parser.add_argument(
         "model", type=Path, metavar="MODEL", help=f"{_MODEL}; or a file from `morgpu reduce` or `morgpu fit`"
@@ -174,6 +180,7 @@ def _add_reduce(choices: Any) -> None:
     _backend_options(parser)
     _solver_options(parser)
     _measure_options(parser)
+    _band_options(parser)
     _plot_options(parser)
     _model_and_output(parser)
 
@@ -187,6 +194,7 @@ def _add_fit(choices: Any) -> None:
     _backend_options(parser)
     _solver_options(parser)
     _measure_options(parser)
+    _band_options(parser)
     _plot_options(parser)
     parser.add_argument("--share", type=float, default=1.0, help="the share of the samples to accept (default: 1)")
     parser.add_argument("--max-order", type=int, metavar="N", help="give up beyond this order")

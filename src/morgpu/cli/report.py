@@ -1,6 +1,7 @@
 """What a command has to say, for people and as JSON."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -37,6 +38,19 @@ class Report:
         self.facts["norm"] = certifier.norm
         self.add("model", text, states=states, order=rom.order, method=rom.info.method, horizon=certifier.horizon)
         self.facts |= {"alpha": rom.alpha, "converged": rom.info.converged, "is_bound": certifier.is_bound}
+
+    def gain(self, certifier: Certifier, band: list[float] | None) -> None:
+        """Add the error's gain on the band, if there is one. JSON has no infinity, so that frequency is null."""
+        if band is None:
+            return
+        low, high = band
+        gain = certifier.gain(low, high)
+        proof = "proved" if gain.is_bound else "not proved"
+        text = f"of the error from {low:g} to {high:g} rad/s: {gain.lower:.3e} to {gain.upper:.3e}"
+        facts = asdict(gain)
+        if gain.frequency == math.inf:
+            facts["frequency"] = None
+        self.add("gain", f"{text}, near {gain.frequency:.4g} rad/s; {proof}", gain=facts)
 
     def written(self, *paths: Path | None) -> None:
         names = [str(path) for path in paths if path is not None]
