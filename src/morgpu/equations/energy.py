@@ -35,6 +35,8 @@ def energies(A: Any, E: Any) -> Iterator[Energy]:
     if form is not None:
         for energy in _mechanical(form.without_rate()):
             yield _with_rate(form, energy)
+        if form.rate:
+            yield _on_springs(form)
     signs = np.sign(E.diagonal())
     yield Energy([sp.diags_array(signs)])
     is_coupled = E.count_nonzero() > np.count_nonzero(signs)
@@ -73,6 +75,21 @@ def _with_rate(form: SecondOrderForm, energy: Energy) -> Energy:
     equations = sp.block_array([[identity, None], [form.M @ sp.diags_array(-form.rate / form.a), identity]])
     states = sp.block_array([[identity, None], [sp.diags_array(-form.rate * form.e / form.a), identity]])
     return Energy([equations.T @ T @ states for T in energy.terms])
+
+
+def _on_springs(form: SecondOrderForm) -> Energy:
+    """qᵀ(K + cM)q + q̇ᵀM q̇, with springs cM that hold a free structure. The rate alone makes it fall, if c < 4 rate².
+
+    It has no cross term and c is a power of two, so TᵀE is exactly as symmetric as M and K. In a very stiff
+    structure, the rounding of a cross term is more than the proof can absorb.
+    """
+    rows = sp.diags_array(symmetriser(form.K))
+    unscale = sp.diags_array(1 / form.e)
+    to_v = sp.diags_array(form.e / form.a)
+    stored = sp.block_diag([_symmetric(rows @ form.K) @ unscale, sp.diags_array(form.a / form.e) @ rows])
+    springs = sp.block_diag([_symmetric(rows @ form.M @ to_v) @ unscale, sp.csr_array(form.M.shape)])
+    c = power_of_two(np.asarray(form.rate)) ** 2
+    return Energy([stored.T, float(c) * springs.T])
 
 
 def _circuit(A: Any, mass: np.ndarray, rows: np.ndarray) -> Iterator[Energy]:
