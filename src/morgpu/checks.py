@@ -180,6 +180,12 @@ def sampling_time(value: Any) -> float | None:
     return None if dt == 0 else dt
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}, but must be True or False")
+    return bool(value)
+
+
 def count(name: str, value: Any) -> int:
     """`value` as a positive integer."""
     try:

@@ -11,7 +11,7 @@ from .equations.matrices import as_sparse
 from .errors import MorgpuError, StabilityError
 from .factorisation.condensed import second_order_form
 from .models import LTISystem
-from .models.system import Source, require_system, solutions, source_of
+from .models.system import Source, require_system, rounding_defect, solutions, source_of
 from .structures.time_base import time_base
 
 # For the horizon in a suggested command, which is only an example.
@@ -88,6 +88,12 @@ def describe(fom: LTISystem) -> Description:
         certificate = f"none: {error}"
         finding = _Finding(is_stable=None, stability="not known", certificate=certificate)
         next_step = ""
+    if fom.repair:
+        structure += f"; repaired to {fom.repair}"
+    defect = "" if finding.is_stable else rounding_defect(fom)
+    if defect:  # the poles that were found may be its work, and no horizon should follow them
+        certificate = defect
+        next_step = _repair_step(source)
     return Description(
         order=fom.order,
         inputs=fom.inputs,
@@ -157,16 +163,30 @@ def _horizon(fom: LTISystem, error: StabilityError) -> float:
     return float(f"{horizon:.1g}")
 
 
+def _model_words(source: Source, *, repair: bool) -> list[str]:
+    """The words of a command that read this model."""
+    words = [source.path]
+    for role, name in source.names.items():
+        words += ["--name", f"{role}={name or ''}"]
+    if source.dt is not None:
+        words += ["--dt", f"{source.dt:g}"]
+    if repair:
+        words.append("--repair")
+    return words
+
+
+def _repair_step(source: Source | None) -> str:
+    if source is None:
+        return "fom = morgpu.LTISystem.second_order(M, damping, K, B, Cp, Cv, repair=True)"
+    return shlex.join(["morgpu", "info", *_model_words(source, repair=True)])
+
+
 def _next_step(fom: LTISystem, source: Source | None, horizon: float | None) -> str:
     """A command for a model from a file, or else a line of Python."""
     if source is None:
         limit = "" if horizon is None else f", horizon={horizon:g}"
         return f"rom, certifier = morgpu.fit(fom, X, rtol=1e-2{limit}), with one initial state in each column of X"
-    words = ["morgpu", "fit", source.path]
-    for role, name in source.names.items():
-        words += ["--name", f"{role}={name or ''}"]
-    if source.dt is not None:
-        words += ["--dt", f"{source.dt:g}"]
+    words = ["morgpu", "fit", *_model_words(source, repair=fom.repair is not None)]
     samples = f"{source.path}:{source.states}" if source.states else "STATES"
     words += ["--samples", samples, "--rtol", "1e-2"]
     if horizon is not None:

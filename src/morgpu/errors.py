@@ -26,6 +26,10 @@ class UndecidedError(StabilityError):
     """Rounding cannot tell whether a model is stable. Another solver may."""
 
 
+class GrowthError(InputError):
+    """A model grows by more over the horizon than double precision can carry."""
+
+
 class ProofError(InputError):
     """A proof was required, and the result would not have one."""
 

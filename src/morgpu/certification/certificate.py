@@ -11,6 +11,7 @@ from .. import plots
 from .._extras import require
 from ..backend import Array, to_host
 from ..backend.arrays import is_dask
+from ..models.repair import Repair
 
 COLUMNS = ("delta", "lower", "upper", "total", "accepted")
 PLACE = ("output", "time")  # of a peak
@@ -28,6 +29,7 @@ class Certificate:
     total_is_bound  whether `total` is proved too, which for a nonzero input depends on `Certifier.alpha`
     tol             the tolerance that was applied: a number, one for each sample, or None
     output, time    for the peak norm: the index of the output with the largest error, and about when it has it
+    repair          if the errors are those against a repaired full model: what was added to its M and K
     """
 
     delta: Array
@@ -41,6 +43,7 @@ class Certificate:
     _inspect: Callable[[Array, Array], None] | None = field(default=None, repr=False)  # lazy results, once computed
     output: Array | None = None
     time: Array | None = None
+    repair: Repair | None = None
 
     @property
     def _columns(self) -> tuple[str, ...]:
@@ -88,4 +91,6 @@ class Certificate:
             parts.append("alpha estimated")
         else:
             parts.append("remainder estimated")
+        if self.repair:
+            parts.append(f"for the model repaired to {self.repair}")
         return f"Certificate({'; '.join(parts)})"

@@ -17,7 +17,8 @@ from ..backend.selection import select
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel
 from ..models.reduced import require_pair, with_valid_alpha
-from ..models.system import for_solving, home, require_system
+from ..models.repair import Repair
+from ..models.system import for_solving, home, names_rounding_defect, require_system
 from ..proof.enclosures.enclosure import Enclosure
 from ..proof.enclosures.restriction import restricted
 from .certificate import Certificate
@@ -46,6 +47,7 @@ class Certifier:
     """
 
     @on_own_device
+    @names_rounding_defect
     def __init__(
         self,
         fom: LTISystem,
@@ -96,6 +98,11 @@ class Certifier:
     def is_bound(self) -> bool:
         """Whether the intervals are proved; if not, a small part of their width is estimated."""
         return not self._judge.assumption()
+
+    @property
+    def repair(self) -> Repair | None:
+        """What was added to the full model's M and K, if it was repaired. The bounds are for that model."""
+        return self._judge.evidence.repair
 
     @property
     def norm(self) -> str:
@@ -225,6 +232,7 @@ class Certifier:
             output_trace=output_trace,
             weights=evidence.weights,
             error_system=error_system,
+            repair=evidence.repair,
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -237,6 +245,8 @@ class Certifier:
         if self._judge.is_peak:
             parts.append("norm='peak'")
         parts.append(f"is_bound={self.is_bound}")
+        if self.repair:
+            parts.append(f"for the model repaired to {self.repair}")
         return f"Certifier({', '.join(parts)})"
 
 
@@ -264,5 +274,6 @@ def _restore(saved: storage.Contents, require_proof: bool) -> Certifier:
         output_trace=Lazy(lambda: saved.output_trace),
         response=SavedResponse(saved.error_system),
         weights=saved.weights,
+        repair=saved.repair,
     )
     return object.__new__(Certifier)._set(evidence, saved.rom, saved.horizon, require_proof, ProcessorWatch())

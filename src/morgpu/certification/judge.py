@@ -217,6 +217,7 @@ class Judge:
             _inspect=report_width if is_lazy else None,
             output=found.get("output"),
             time=found.get("time"),
+            repair=self.evidence.repair,
         )
 
     def screen(self, X: Any, request: Request) -> Array:

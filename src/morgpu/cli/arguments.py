@@ -37,7 +37,7 @@ def names(choices: list[str] | None) -> dict[str, str | None]:
 
 
 def full_model(args: Namespace) -> LTISystem:
-    return load_system(args.model, solver=args.solver, names=names(args.name), dt=args.dt)
+    return load_system(args.model, solver=args.solver, names=names(args.name), dt=args.dt, repair=bool(args.repair))
 
 
 def states(args: Namespace, text: str, order: int) -> States:

@@ -26,7 +26,7 @@ from . import arguments, blocks
 from .report import Report, Tally
 
 _REDUCTION = ("train", "method", "order", "hankel_tol")
-_FIXED_WHEN_SAVED = (*_REDUCTION, "horizon", "dt", "name", "rom", "norm", "output_weights")
+_FIXED_WHEN_SAVED = (*_REDUCTION, "horizon", "dt", "repair", "name", "rom", "norm", "output_weights")
 
 
 def _full_model(args: Namespace) -> LTISystem:
@@ -241,6 +241,7 @@ def select(args: Namespace) -> Report:
             counts += np.bincount(choices % len(cells), minlength=len(cells))
 
     report = Report()
+    report.repair(certifiers[0])
     *accepted, rejected = counts.tolist()
     chosen = {}
     for (name, order), count in zip(models, accepted, strict=True):

@@ -84,6 +84,12 @@ def _solver_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--solver", choices=SOLVERS, default="auto", help="default: by size and fill")
     parser.add_argument("--dt", type=float, help="the sampling time of a discrete model, if its file has none")
     parser.add_argument(
+        "--repair",
+        action="store_true",
+        default=None,
+        help="mend an M or K that the file's rounding has made indefinite",
+    )
+    parser.add_argument(
         "--name", action="append", metavar="ROLE=NAME", help="pick a variable or file, as in B=B2; E= ignores E"
     )
 

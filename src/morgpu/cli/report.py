@@ -38,6 +38,14 @@ class Report:
         self.facts["norm"] = certifier.norm
         self.add("model", text, states=states, order=rom.order, method=rom.info.method, horizon=certifier.horizon)
         self.facts |= {"alpha": rom.alpha, "converged": rom.info.converged, "is_bound": certifier.is_bound}
+        self.repair(certifier)
+
+    def repair(self, certifier: Certifier) -> None:
+        """Say which model the bounds are for, if it is not the one that was given."""
+        if certifier.repair:
+            self.add(
+                "repaired", f"the bounds are for the model with {certifier.repair}", repair=asdict(certifier.repair)
+            )
 
     def gain(self, certifier: Certifier, band: list[float] | None) -> None:
         """Add the error's gain on the band, if there is one. JSON has no infinity, so that frequency is null."""

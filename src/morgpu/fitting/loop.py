@@ -7,7 +7,7 @@ from ..certification import Certifier
 from ..certification.offline.traces import exact_units
 from ..certification.online.engine import as_samples
 from ..models import LTISystem, ReducedModel
-from ..models.system import for_solving, home, require_system, solutions, with_output_units
+from ..models.system import for_solving, home, names_rounding_defect, require_system, solutions, with_output_units
 from ..reduction.methods import report_improper
 from .failure import FitError, fit_error
 from .goal import Goal, checked_goal
@@ -20,6 +20,7 @@ __all__ = ["FitError", "fit"]  # pickles may name `FitError` by this module
 
 
 @on_own_device
+@names_rounding_defect
 def fit(
     fom: LTISystem,
     samples: Any,

@@ -30,6 +30,10 @@ def smallest_certified(
     loaded = [given if isinstance(given, Certifier) else load_certifier(given) for given in certifiers]
     if len({certifier.norm for certifier in loaded}) > 1:
         raise InputError("the certifiers measure different norms, so one tolerance cannot serve them all")
+    if len({certifier.repair for certifier in loaded}) > 1:
+        raise InputError(
+            "the certifiers are for full models that were repaired differently, so they cannot be compared"
+        )
     smallest_first = sorted(range(len(loaded)), key=lambda index: loaded[index].rom.order)
     choice: Any = -1
     for index in reversed(smallest_first):  # a smaller model overwrites the choice of a larger one

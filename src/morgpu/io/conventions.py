@@ -9,6 +9,7 @@ from .. import checks
 from ..backend import HOST
 from ..errors import InputError
 from ..models import LTISystem
+from ..models.system import with_repair
 from .entry import listing
 from .first_order import read_first_order
 from .matrices import suggestion
@@ -23,21 +24,23 @@ _TIMES = ("TS", "DT", "TSAM", "SAMPLING_TIME", "SAMPLE_TIME")
 _UNSTATED_TIME = -1  # MATLAB's Ts for a discrete model without a sampling time
 
 
-def read_system(found: Variables, solver: str, dt: float | None) -> LTISystem:
+def read_system(found: Variables, solver: str, dt: float | None, repair: bool) -> LTISystem:
     if _is_first_order(found):
+        if repair:
+            raise InputError("repair is for a model of second order, with M and K, but this one is of first order")
         A, B, C, D, E = read_first_order(found)
         system = LTISystem(A, B, C, D, E, solver=solver, dt=sampling_time(found, dt))
     elif _is_second_order(found):
         if dt or found.is_named("dt"):
             raise InputError("a model of second order is in continuous time, so dt does not apply")
-        system = read_second_order(found, solver)
+        system = read_second_order(found, solver, repair)
     else:
         raise InputError(
             f"there is no matrix A, nor M and K; it holds {listing(found.found)}. {suggestion(found, 'ABC')}. "
             "Objects of MATLAB's, such as ss, cannot be read: save the results of dssdata"
         )
     if found.is_named("G"):
-        system = _constrained(found, system, solver)
+        system = with_repair(_constrained(found, system, solver), system.repair)
     _report_unused(found, system)
     return system
 

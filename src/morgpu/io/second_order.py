@@ -16,7 +16,7 @@ from .variables import Variables, option
 _DAMPING_NAMES = ("DAMP", "DAMPING", "E")  # unlike C and D, these can mean nothing else here
 
 
-def read_second_order(found: Variables, solver: str) -> LTISystem:
+def read_second_order(found: Variables, solver: str, repair: bool) -> LTISystem:
     M = take_square(found, "M", "M")
     K = take_square(found, "K", "K")
     if M is None or K is None:
@@ -42,7 +42,7 @@ def read_second_order(found: Variables, solver: str) -> LTISystem:
         Cp = default_output(found, B, n)
     Cp, Cv = _checked_outputs(Cp, Cv, n)
     D = found.take("D", "D")
-    return LTISystem.second_order(M, damping, K, B, Cp, Cv, D, solver=solver)
+    return LTISystem.second_order(M, damping, K, B, Cp, Cv, D, solver=solver, repair=repair)
 
 
 def _has_clear_damping(found: Variables) -> bool:

@@ -21,13 +21,14 @@ from .variables import Names, Variables
 
 
 def load_system(
-    path: PathLike, *, solver: str = "auto", names: Names | None = None, dt: float | None = None
+    path: PathLike, *, solver: str = "auto", names: Names | None = None, dt: float | None = None, repair: bool = False
 ) -> LTISystem:
     """Read a system from a file, or from a set of files with a matrix each.
 
     `names` gives variables their roles, or ignores them: {"B": "B2", "E": None}. A leading minus negates
     one, and sym(K) completes a triangle. `dt` is the sampling time; 0 means continuous time. What the
-    file leaves open is an error, or a notice on the logger "morgpu".
+    file leaves open is an error, or a notice on the logger "morgpu". `repair` is that of
+    `LTISystem.second_order`.
     """
     path = Path(path)
     if is_certifier(path):
@@ -36,7 +37,7 @@ def load_system(
     with naming(path):
         solver = check_solver(solver)
         checked_dt = None if dt is None else checks.number("dt", dt)
-        system = read_system(found, solver, checked_dt)
+        system = read_system(found, solver, checked_dt, checks.flag("repair", repair))
     found.announce()
     source = Source(
         path=str(path),

@@ -1,7 +1,10 @@
 """The linear time-invariant system."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,12 +16,17 @@ from ..backend.arrays import frozen, guarded, on_own_device
 from ..backend.linalg import norm
 from ..backend.selection import PAYS_DENSE, PAYS_SPARSE, select
 from ..equations.matrices import as_sparse
-from ..errors import InputError
+from ..errors import ConvergenceError, GrowthError, InputError, ProofError, SingularError, StabilityError, TooLargeError
+from ..factorisation.condensed import second_order_form
 from ..proof.arithmetic.assumptions import processor_fault
 from ..structures.choice import check_solver
 from ..structures.form import Form, mapped
 from .arguments import feedthrough, input_matrix, output_matrix, second_order_output_matrix
+from .repair import Repair, diagnosis, repaired
 from .solutions import Solutions
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _SMALL_FOR_GPU = 500  # states; below this a GPU would spend its time on launches
 _SAME_SAMPLING_TIME = 1e-12  # relative; it leaves room for the rounding of a dt that was computed
@@ -49,6 +57,7 @@ class LTISystem:
     """
 
     _source: Source | None = None
+    _repair: Repair | None = None
 
     @on_own_device
     def __init__(
@@ -70,8 +79,12 @@ class LTISystem:
         D: Any = None,
         *,
         solver: str = "auto",
+        repair: bool = False,
     ) -> "LTISystem":
         """M q̈ + damping q̇ + K q = B u, y = Cp q + Cv q̇ + D u, with the states [q; q̇]. A and E are sparse.
+
+        With `repair`, an M or K that rounding has made indefinite gets a little more on its diagonal. The system
+        and its certificates then say how much, in `.repair`.
 
         >>> LTISystem.second_order([[2]], [[0.1]], [[8]], [1], [1])
         LTISystem(order=2, inputs=1, outputs=1, sparse, with E, on numpy)
@@ -87,10 +100,15 @@ class LTISystem:
         if B is not None:
             B = backend.xp.concat([backend.xp.zeros_like(B), B])
         C = second_order_output_matrix(Cp, Cv, backend, n)
+        M = as_sparse(M)
+        change = None
+        if checks.flag("repair", repair):
+            M, K, change = repaired(M, K)
         identity = sp.eye_array(n)
         A = sp.block_array([[None, identity], [-K, -G]])
-        E = sp.block_diag([identity, as_sparse(M)])
-        return cls(A, B, C, D, E, solver=solver)
+        E = sp.block_diag([identity, M])
+        system = cls(A, B, C, D, E, solver=solver)
+        return with_repair(system, change)
 
     def _build(self, matrices: tuple[Any, ...], backend: Backend, solver: str, dt: float | None = None) -> None:
         """Check the matrices, and keep frozen copies of them on `backend`."""
@@ -129,6 +147,11 @@ class LTISystem:
     def dt(self) -> float | None:
         """The sampling time, or None in continuous time."""
         return self._dt
+
+    @property
+    def repair(self) -> Repair | None:
+        """What `repair=True` added to M and K; None if they are as they were given."""
+        return self._repair
 
     @property
     def order(self) -> int:
@@ -180,6 +203,7 @@ class LTISystem:
         with target.current():
             moved._build(matrices, target, self._solver, self._dt)
         moved._source = self._source
+        moved._repair = self._repair
         if self._backend.is_numpy:
             moved._on_host = self
         return moved
@@ -199,10 +223,12 @@ class LTISystem:
         return np.array(marks)
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return (self.A, self.B, self.C, self.D, self.E), self._backend, self._solver, self._dt
+        return (self.A, self.B, self.C, self.D, self.E), self._backend, self._solver, self._dt, self._repair
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._build(*state)
+        self._build(*state[:4])
+        if len(state) > 4:  # older pickles end before it
+            self._repair = state[4]
 
     def __repr__(self) -> str:
         storage = "sparse" if sp.issparse(self._A) else "dense"
@@ -210,6 +236,8 @@ class LTISystem:
             storage += ", with E"
         if self.dt is not None:
             storage += f", dt={self.dt:g}"
+        if self._repair:
+            storage += f", repaired to {self._repair}"
         sizes = f"order={self.order}, inputs={self.inputs}, outputs={self.outputs}"
         return f"LTISystem({sizes}, {storage}, on {self._backend.name})"
 
@@ -227,6 +255,44 @@ def with_source(system: LTISystem, source: Source) -> LTISystem:
 
 def source_of(system: LTISystem) -> Source | None:
     return system._source
+
+
+def with_repair(system: LTISystem, repair: Repair | None) -> LTISystem:
+    """`system`, which must be new, with this noted on it."""
+    system._repair = repair
+    return system
+
+
+def rounding_defect(system: LTISystem) -> str:
+    """For a model of second order whose M or K is slightly indefinite, a sentence that says so; else ""."""
+    if system._E is None or system.dt is not None or not sp.issparse(system._A):
+        return ""
+    form = second_order_form(system._A, as_sparse(system._E))
+    if form is None or form.rate:
+        return ""
+    with suppress(TooLargeError):
+        return diagnosis(form.M, form.K)
+    return ""
+
+
+def names_rounding_defect(function: Callable[P, T]) -> Callable[P, T]:
+    """Where a public function fails to solve its full model, add any `rounding_defect` to the error.
+
+    It is sought only then, since that takes factorisations.
+    """
+
+    @functools.wraps(function)
+    def explained(*args: P.args, **options: P.kwargs) -> T:
+        try:
+            return function(*args, **options)
+        except (StabilityError, GrowthError, SingularError, ConvergenceError, ProofError) as error:
+            fom = next((x for x in (*args, *options.values()) if isinstance(x, LTISystem)), None)
+            defect = "" if fom is None else rounding_defect(fom)
+            if defect not in str(error):  # an inner call may have added it
+                error.args = (f"{defect}. As it stands, {error}",)
+            raise
+
+    return explained
 
 
 def given_form(system: LTISystem) -> Form:

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..models import LTISystem, ReducedModel, ReductionInfo
 from ..models.dynamics import Dynamics, Source
 from ..models.reduced import restored, with_provenance
-from ..models.system import fingerprint, for_solving, home, require_system, solutions
+from ..models.system import fingerprint, for_solving, home, names_rounding_defect, require_system, solutions
 from .balanced import alpha, choose_order, singular_perturbation, truncation
 from .interpolation import interpolate
 from .modal import MODAL_METHODS, reduce_modal
@@ -37,6 +37,7 @@ class Part:
 
 
 @on_own_device
+@names_rounding_defect
 def reduce(
     fom: LTISystem,
     method: str,
@@ -101,6 +102,7 @@ def _by_gramians(
 
 
 @on_own_device
+@names_rounding_defect
 def hankel_singular_values(fom: LTISystem, *, initial_states: Any = None) -> Array:
     """The Hankel singular values of (A, B, C), or of (A, [B X0], C), in descending order.
 

@@ -16,7 +16,7 @@ from ..backend.linalg import add_to_diagonal, inv
 from ..equations.energy import Energy
 from ..equations.mass import DenseMass
 from ..equations.stability import undecided, unstable
-from ..errors import InputError, SingularError, StabilityError, UndecidedError
+from ..errors import GrowthError, SingularError, StabilityError, UndecidedError
 from ..integration.steps import steps_before
 from ..proof.arithmetic.rounding import Ball
 from ..proof.expansions.error_map import ResponseMap
@@ -176,7 +176,7 @@ def damped(base: TimeBase, growth_rate: float, horizon: float) -> TimeBase:
     """The base in which a model that grows at this rate is stable, at a small price over the horizon."""
     length = base.length(horizon)
     if not growth_rate * length <= _MOST_GROWTH:
-        raise InputError(
+        raise GrowthError(
             f"over this horizon the model grows by about 1e{growth_rate * length / math.log(10):.0f}, which double "
             f"precision cannot carry; choose a horizon below {_MOST_GROWTH / growth_rate:.3g}"
         )

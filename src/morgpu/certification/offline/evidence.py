@@ -16,6 +16,7 @@ from ...errors import InputError
 from ...models import LTISystem, ReducedModel
 from ...models.dynamics import Dynamics
 from ...models.reduced import given_parts, provenance
+from ...models.repair import Repair
 from ...models.system import solutions, with_output_units
 from ...proof.arithmetic.assumptions import arithmetic_fault
 from ...proof.enclosures.enclosure import Enclosure
@@ -47,6 +48,7 @@ class Evidence:
     output_trace: Lazy[Traced | None]
     response: PairResponse | SavedResponse  # for gains on bands of frequencies
     weights: np.ndarray | None = None  # of the outputs, if the norm is the peak
+    repair: Repair | None = None  # of the full model
 
     def traces(self) -> tuple[Traced | None, Traced | None]:
         """That of the error and that of the output."""
@@ -75,8 +77,10 @@ class Evidence:
 def gather(fom: LTISystem, rom: ReducedModel, horizon: float | None, output_weights: np.ndarray | None) -> Evidence:
     """The evidence for `rom`, which is on the back end of `fom`. Weights of the outputs ask for the peak norm."""
     if output_weights is None:
-        return _for_l2(fom, rom, horizon)
-    return _for_peaks(fom, rom, horizon, output_weights)
+        evidence = _for_l2(fom, rom, horizon)
+    else:
+        evidence = _for_peaks(fom, rom, horizon, output_weights)
+    return replace(evidence, repair=fom.repair)
 
 
 def _for_l2(fom: LTISystem, rom: ReducedModel, horizon: float | None) -> Evidence:

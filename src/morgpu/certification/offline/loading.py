@@ -16,6 +16,7 @@ from ...backend.memory import require_memory
 from ...errors import InputError
 from ...models import LTISystem, ReducedModel, ReductionInfo
 from ...models.reduced import with_provenance, with_shapes
+from ...models.repair import Repair
 from ...proof.arithmetic.extended import Extended
 from ...proof.arithmetic.rounding import Ball
 from ...proof.decay.energy_norm import EnergyAllowance
@@ -88,7 +89,15 @@ class _Reader:
             output_trace=self._traced("output_trace"),
             weights=self._arrays.get("peak_weights"),
             error_system=self._error_system(),
+            repair=self._repair(),
         )
+
+    def _repair(self) -> Repair | None:
+        """That of the full model, if it had one."""
+        shares = self._header.get("repair")
+        if shares is None:
+            return None
+        return Repair(checks.number("mass", shares["mass"]), checks.number("stiffness", shares["stiffness"]))
 
     def _rom(self) -> ReducedModel:
         """The reduced model, with what is known of its making."""

@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,7 @@ class _Writer:
             "is_bound": not contents.assumption,
             "assumption": contents.assumption,
             "horizon": contents.horizon,
+            "repair": None if contents.repair is None else asdict(contents.repair),
         }
         self.arrays: dict[str, Any] = {}
         self._maps: dict[str, Enclosure] = {}  # those that were added, by name

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._files import PathLike
 from ...models import ReducedModel
+from ...models.repair import Repair
 from ...proof.enclosures.enclosure import Enclosure
 from ...proof.expansions.error_system import ErrorSystem
 from ...proof.expansions.forced import ForcedBound
@@ -39,6 +40,7 @@ class Contents:
     output_trace: Traced | None
     weights: np.ndarray | None  # of the outputs, for the peak norm
     error_system: ErrorSystem | None = None  # for `gain`; pickles of earlier releases have none
+    repair: Repair | None = None  # of the full model
 
 
 def is_certifier(path: PathLike) -> bool:
