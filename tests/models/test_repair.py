@@ -94,6 +94,12 @@ def test_everything_says_which_model_it_is_for(fitted, X, tmp_path):
     assert TEXT in morgpu.describe(fom).structure
 
 
+def test_a_gain_says_so_too():
+    fom = LTISystem.second_order(np.ones((2, 2)), np.eye(2), np.diag([1, 2]), [1, 0], [1, 0], repair=True)
+    gain = morgpu.Certifier(fom, morgpu.reduce(fom, "bt", order=2)).gain()
+    assert gain.repair == fom.repair and "repaired to M + 1e-06 diag(M)" in repr(gain)
+
+
 def test_the_repair_moves_with_the_model(backend):
     fom = LTISystem.second_order(*free_beam(), repair=True)
     assert fom.to(backend).to("numpy").repair == fom.repair

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import checks
 from ..errors import InputError
+from ..models.repair import Repair
 
 
 @dataclass(frozen=True)
@@ -21,9 +22,12 @@ class Gain:
     upper: float
     frequency: float
     is_bound: bool
+    repair: Repair | None = None  # of the full model
 
     def __repr__(self) -> str:
         proof = "proved" if self.is_bound else "not proved"
+        if self.repair:
+            proof += f"; for the model repaired to {self.repair}"
         return f"Gain({self.lower:.4g} to {self.upper:.4g}, near {self.frequency:.4g} rad/s; {proof})"
 
 

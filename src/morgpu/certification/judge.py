@@ -128,7 +128,7 @@ class Judge:
         gain, assumption = self.evidence.response.gain(low, high)
         if reason := assumption or self.evidence.assumption or self.arithmetic_fault(HOST):
             notices.report_unproved(f"the gain is not proved: {reason}", self.require_proof)
-        return replace(gain, is_bound=not reason)
+        return replace(gain, is_bound=not reason, repair=self.evidence.repair)
 
     def arithmetic_fault(self, backend: Backend) -> str:
         """What is wrong with the arithmetic of `backend`, or "". Each back end is tried once."""

@@ -56,6 +56,7 @@ class Report:
         proof = "proved" if gain.is_bound else "not proved"
         text = f"of the error from {low:g} to {high:g} rad/s: {gain.lower:.3e} to {gain.upper:.3e}"
         facts = asdict(gain)
+        del facts["repair"]  # the report has it once, for all its bounds
         if gain.frequency == math.inf:
             facts["frequency"] = None
         self.add("gain", f"{text}, near {gain.frequency:.4g} rad/s; {proof}", gain=facts)
