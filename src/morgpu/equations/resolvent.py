@@ -9,6 +9,7 @@ import scipy.linalg
 from ..backend.linalg import solve
 
 _WELL_CONDITIONED = 1e3  # a pole with a smaller condition number is split off, at the price of that many roundings
+_WORTH_SPLITTING = 0.1  # of the poles: splitting off fewer costs more than it saves
 _CONVERGENT = 0.6  # a series is worth making if its radius is below this share of the distance to the pole
 
 
@@ -32,7 +33,8 @@ def split_off_modes(schur: Decoupled) -> Decoupled:
     T = schur.coupling + np.diag(schur.poles)
     poles, left, right = scipy.linalg.eig(T, left=True)
     is_single = np.abs(np.einsum("ij,ij->j", left.conj(), right)) * _WELL_CONDITIONED > 1
-    if not is_single.any() or not np.array_equal(poles, schur.poles):  # LAPACK keeps the order of a triangle's poles
+    is_in_order = np.array_equal(poles, schur.poles)  # LAPACK leaves the poles of a triangle as they are
+    if is_single.mean() < _WORTH_SPLITTING or not is_in_order:
         return schur
     sorted_T, Q, _, coupled, *_ = scipy.linalg.lapack.ztrsen(~is_single, T, np.eye(len(T), dtype=complex), job="N")
     corner = sorted_T[:coupled, :coupled]
