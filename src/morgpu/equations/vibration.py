@@ -10,21 +10,24 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from .._cache import cached
 from .._progress import stage
-from ..backend import HOST
+from ..backend import EPS, HOST
 from ..backend.linalg import column_norms, power_of_two
 from ..backend.memory import require_memory
-from ..errors import ConvergenceError, InputError, SingularError
+from ..errors import InputError, SingularError
 from ..factorisation import SparseFactor, factorise
 
 # Shifts and thresholds for λ are multiples of the typical ratio Kᵢᵢ / Mᵢᵢ.
 _SPARSE_SHIFT = 1e-12  # above the rounding of a rigid-body mode's λ, and below the elastic ones of most meshes
 _DENSE_SHIFTS = (1e-3, 1.0, 1e3)  # a dense solver wants the middle of the spectrum; later ones are for a negative λ
+_ELASTIC = 1e-9  # a larger λ is no rigid-body mode's, even from a file with ten digits
 _MASSLESS = 1e9  # a larger λ is what rounding makes of an infinite one
+_RIGID = 100 * EPS  # of the terms that a λ is the sum of; a smaller one is zero, as far as rounding can tell
 _SMALL = 300  # unknowns with mass, up to which the dense solver is the faster
 _LANCZOS_SHARE = 0.2  # of all modes; for more, the dense solver is the faster
 _LEAST_BATCH = 4  # modes of one Lanczos run; fewer converge no sooner
+_FIRST_BATCH = 8  # until an elastic mode is known, since the rigid-body ones spoil the others of their run
 _SAME = 1e-8  # relative; closer λ count as one repeated frequency
-_CONVERGED = 1e-6  # residual, relative to the terms of Kφ; Lanczos exceeds it only where it ran out of modes
+_CONVERGED = 1e-11  # residual, relative to the terms of Kφ; a mode above it is left to a later run
 _STATIC_STEPS = 4  # each multiplies the error of a static response by the shift over the next mode's λ
 _DEPENDENT = 1e-10  # of a vector's norm; what is left below this, beside the other shapes, is rounding
 _DENSE_COPIES = 6  # matrices that the dense solver holds at once
@@ -52,6 +55,7 @@ class Vibrations:
             raise InputError("the structure has no mass, so it has no modes")
         self._shift = _SPARSE_SHIFT * self._typical
         self._known = Modes(np.zeros(0), np.zeros((len(sizes), 0)))
+        self._most_batch = len(sizes)
         self._complete_to = -np.inf  # no mode with a smaller λ is missing from the known ones
 
     def lowest(self, count: int) -> Modes:
@@ -94,6 +98,14 @@ class Vibrations:
         squares, rotated = self._ritz(shapes / self._scale)
         return Modes(squares, self._scale * rotated)
 
+    def misses_rigid_mode(self, shapes: np.ndarray) -> bool:
+        """Whether a mode without stiffness lies outside the span of these M-orthonormal shapes."""
+        squares, modes = self.lowest(shapes.shape[1] + 1)
+        scaled = modes / self._scale
+        terms = np.sum(np.abs(scaled) * (abs(self._K) @ np.abs(scaled)), axis=0)  # that add up to each λ
+        rigid = modes[:, squares <= _RIGID * terms]
+        return self.extended(shapes, rigid, shapes.shape[1] + 1).shape[1] > shapes.shape[1]
+
     def _ritz(self, basis: np.ndarray) -> Modes:
         squares, rotation = scipy.linalg.eigh(basis.T @ (self._K @ basis), basis.T @ (self._M @ basis))
         return Modes(squares, basis @ rotation)
@@ -107,24 +119,28 @@ class Vibrations:
         return bool(last <= self._complete_to + _SAME * abs(last) + self._shift)
 
     def _grow(self, count: int) -> None:
-        """One run of Lanczos, or else all modes at once.
+        """One run of Lanczos, or where that is slow or keeps failing all modes at once.
 
         A run may miss copies of a repeated frequency, but not the lowest mode beside the known ones. So the next run
         shows up to where they are complete.
         """
         known = self._known
-        batch = max(count - len(known.squares), _LEAST_BATCH)
+        batch = min(max(count - len(known.squares), _LEAST_BATCH), self._most_batch)
+        if not (known.squares > _ELASTIC * self._typical).any():
+            batch = min(_FIRST_BATCH, self._most_batch)
         with_mass = np.count_nonzero(self._has_mass)
-        if with_mass > _SMALL and len(known.squares) + batch <= _LANCZOS_SHARE * with_mass:
-            with suppress(ArpackError, ConvergenceError, np.linalg.LinAlgError):
-                found = self._lanczos(batch)
-                squares = np.append(known.squares, found.squares)
-                ascending = np.argsort(squares)
-                self._known = Modes(squares[ascending], np.hstack([known.shapes, found.shapes])[:, ascending])
-                self._complete_to = found.squares[0]
-                return
-        self._known = self._all_modes()
-        self._complete_to = np.inf
+        if with_mass <= _SMALL or max(count, len(known.squares)) > _LANCZOS_SHARE * with_mass or batch < _LEAST_BATCH:
+            self._known = self._all_modes()
+            self._complete_to = np.inf
+            return
+        found = self._lanczos(batch)
+        if found is None:  # a long run drifts into the motions without mass
+            self._most_batch = batch // 2
+            return
+        squares = np.append(known.squares, found.squares)
+        ascending = np.argsort(squares)
+        self._known = Modes(squares[ascending], np.hstack([known.shapes, found.shapes])[:, ascending])
+        self._complete_to = found.squares[0]
 
     @cached
     def _factor(self) -> SparseFactor:
@@ -135,8 +151,8 @@ class Vibrations:
         response = self._factor.solve(loads - inertia @ (modes.T @ loads))
         return np.asarray(response - modes @ (inertia.T @ response))
 
-    def _lanczos(self, count: int) -> Modes:
-        """About the `count` lowest modes beside the known ones, by shift and invert."""
+    def _lanczos(self, count: int) -> Modes | None:
+        """By shift and invert, those of the `count` lowest modes beside the known ones that come out well, if any."""
         known = self._known.shapes
         n, known_count = known.shape
         require_memory(8 * n * (2 * known_count + 5 * count), f"{known_count + count:,} modes", "ask for fewer")
@@ -147,13 +163,18 @@ class Vibrations:
 
         inverse = LinearOperator((n, n), solve, dtype=float)
         start = HOST.random(n, seed=known_count)
-        _, vectors = eigsh(self._K, count, self._M, sigma=-self._shift, OPinv=inverse, v0=start)
-        found = self._ritz(vectors - known @ (inertia.T @ vectors))
-        residuals = self._K @ found.shapes - self._M @ found.shapes * found.squares
-        is_finite = np.abs(found.squares) < _MASSLESS * self._typical
-        if not (is_finite & (column_norms(residuals) <= _CONVERGED * column_norms(found.shapes))).all():
-            raise ConvergenceError("Lanczos found no more modes")
-        return found
+        try:
+            _, vectors = eigsh(self._K, count, self._M, sigma=-self._shift, OPinv=inverse, v0=start)
+            squares, shapes = self._ritz(vectors - known @ (inertia.T @ vectors))
+        except (ArpackError, np.linalg.LinAlgError):
+            return None
+        residuals = self._K @ shapes - self._M @ shapes * squares
+        is_converged = column_norms(residuals) <= _CONVERGED * column_norms(shapes)
+        is_finite = np.abs(squares) < _MASSLESS * self._typical
+        is_kept = np.logical_and.accumulate(is_converged & is_finite)
+        if not is_kept.any():
+            return None
+        return Modes(squares[is_kept], shapes[:, is_kept])
 
     def _all_modes(self) -> Modes:
         """By dense algebra on the unknowns with mass. The others follow these statically."""
