@@ -21,11 +21,12 @@ from ..integration.piecewise import for_samples, sample_count
 from ..io import save_mat
 from ..io.reduced import load_reduced
 from ..io.states import States
-from ..models import LTISystem
+from ..models import LTISystem, ReducedModel
+from ..reduction.modal import MODAL_METHODS
 from . import arguments, blocks
 from .report import Report, Tally
 
-_REDUCTION = ("train", "method", "order", "hankel_tol")
+_REDUCTION = ("train", "method", "order", "hankel_tol", "keep_unstable")
 _FIXED_WHEN_SAVED = (*_REDUCTION, "horizon", "dt", "repair", "name", "rom", "norm", "output_weights")
 
 
@@ -33,8 +34,8 @@ def _full_model(args: Namespace) -> LTISystem:
     return arguments.full_model(args).to(args.backend)
 
 
-def _reduced(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
-    """The certifier of the reduction that the options ask for."""
+def _reduction(args: Namespace, fom: LTISystem) -> ReducedModel:
+    """The model that the options ask for."""
     if (args.order is None) == (args.hankel_tol is None):
         raise InputError("give --order (or --hankel-tol) to reduce a full model, or let `morgpu fit` choose")
     training = None
@@ -42,10 +43,21 @@ def _reduced(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
         training = np.asarray(arguments.states(args, args.train, fom.order).values)
     default_method = "bt" if training is None and fom.inputs else "bt-aug"
     method = args.method or default_method
-    start = time.perf_counter()
-    rom = reduction.reduce(
-        fom, method, order=args.order, tol=args.hankel_tol, initial_states=training, horizon=args.horizon
+    return reduction.reduce(
+        fom,
+        method,
+        order=args.order,
+        tol=args.hankel_tol,
+        initial_states=training,
+        horizon=None if args.keep_unstable else args.horizon,
+        keep_unstable=bool(args.keep_unstable),
     )
+
+
+def _reduced(args: Namespace, fom: LTISystem, report: Report) -> Certifier:
+    """The certifier of the reduction that the options ask for."""
+    start = time.perf_counter()
+    rom = _reduction(args, fom)
     certifier = Certifier(fom, rom, **arguments.measure(args))
     report.model(certifier, time.perf_counter() - start)
     return certifier
@@ -163,11 +175,24 @@ def reduce(args: Namespace) -> Report:
     """Reduce a model, and save it with its certifier."""
     arguments.check_early(args)
     report = Report()
-    certifier = _reduced(args, _full_model(args), report)
-    _save_with_gain(args, certifier, report)
-    if args.plot:
+    is_modal = args.method in MODAL_METHODS
+    if is_modal:
+        _refuse(args, ("plot",), f"{args.method} has no Hankel singular values")
+    fom = _full_model(args)
+    may_not_decay = (is_modal or args.keep_unstable) and args.horizon is None
+    needs_certifier = args.out.suffix.lower() != ".mat" or args.require_proof or args.band
+    if may_not_decay and not needs_certifier:
+        rom = _reduction(args, fom)
+        report.reduction(rom)
+        save_mat(args.out, rom)
+    else:
+        certifier = _reduced(args, fom, report)
         rom = certifier.rom
+        _save_with_gain(args, certifier, report)
+    if args.plot:
         sigma = rom.info.hankel_singular_values
+        if sigma is None:
+            raise InputError(f"{args.out} is written, but holds only kept states, so --plot has nothing to show")
         ax = plots.hankel_singular_values(sigma, order=rom.free.order, ax=plots.detached_axes())
         plots.save(ax, args.plot)
     report.written(args.out, args.plot)
@@ -193,6 +218,7 @@ def fit(args: Namespace) -> Report:
             max_order=args.max_order,
             input_norm=norms,
             u=u,
+            method=args.method,
             **arguments.measure(args),
         )
     except fitting.FitError as error:  # beside --out, which may hold a model that does pass

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..io.signals import HOLDS
 from ..io.states import LAYOUTS
 from ..reduction import METHODS
+from ..reduction.modal import MODAL_METHODS
 from ..structures.choice import SOLVERS
 from . import benchmark, commands, showcase
 
@@ -44,6 +45,12 @@ def _reduction_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--order", type=order, metavar="N", help="the reduced order, or FORCED,FREE for a split method")
     group.add_argument(
         "--hankel-tol", type=float, metavar="T", help="instead of --order: the least n with 2 Σ_{i>n} σ_i <= T"
+    )
+    group.add_argument(
+        "--keep-unstable",
+        action="store_true",
+        default=None,
+        help="keep the poles that do not decay, and reduce the rest for all time; --horizon is then the certificate's",
     )
 
 
@@ -202,6 +209,9 @@ def _add_fit(choices: Any) -> None:
     _measure_options(parser)
     _band_options(parser)
     _plot_options(parser)
+    parser.add_argument(
+        "--method", choices=MODAL_METHODS, help="the fewest shapes of a structure (default: any small model)"
+    )
     parser.add_argument("--share", type=float, default=1.0, help="the share of the samples to accept (default: 1)")
     parser.add_argument("--max-order", type=int, metavar="N", help="give up beyond this order")
     _model_and_output(parser)

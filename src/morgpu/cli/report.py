@@ -11,6 +11,7 @@ import numpy as np
 from .. import plots
 from ..backend import to_host
 from ..certification import Certificate, Certifier
+from ..models import ReducedModel
 
 _SHORTEST_TIME = 1e-9  # in seconds; a coarse clock may measure 0
 
@@ -26,18 +27,15 @@ class Report:
         self.facts |= facts
 
     def model(self, certifier: Certifier, seconds: float | None = None) -> None:
-        rom = certifier.rom
-        states = rom.state_map.shape[1]
-        text = f"{states:,} states reduced to {rom.order} by {rom.info.method}"
+        text = ""
         if seconds is not None:
             text += f", with its certifier in {seconds:.2g} s"
         if certifier.horizon is not None:
             text += f"; errors on [0, {certifier.horizon:g}]"
         if certifier.norm == "peak":
             text += "; peak norm"
-        self.facts["norm"] = certifier.norm
-        self.add("model", text, states=states, order=rom.order, method=rom.info.method, horizon=certifier.horizon)
-        self.facts |= {"alpha": rom.alpha, "converged": rom.info.converged, "is_bound": certifier.is_bound}
+        self.reduction(certifier.rom, text)
+        self.facts |= {"norm": certifier.norm, "horizon": certifier.horizon, "is_bound": certifier.is_bound}
         self.repair(certifier)
 
     def repair(self, certifier: Certifier) -> None:
@@ -46,6 +44,12 @@ class Report:
             self.add(
                 "repaired", f"the bounds are for the model with {certifier.repair}", repair=asdict(certifier.repair)
             )
+
+    def reduction(self, rom: ReducedModel, remarks: str = "") -> None:
+        states = rom.state_map.shape[1]
+        text = f"{states:,} states reduced to {rom.order} by {rom.info.method}{remarks}"
+        self.add("model", text, states=states, order=rom.order, method=rom.info.method)
+        self.facts |= {"alpha": rom.alpha, "converged": rom.info.converged}
 
     def gain(self, certifier: Certifier, band: list[float] | None) -> None:
         """Add the error's gain on the band, if there is one. JSON has no infinity, so that frequency is null."""

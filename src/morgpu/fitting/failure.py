@@ -46,6 +46,8 @@ def fit_error(goal: Goal, best: Trial, cause_of_width: str) -> FitError:
         reason = f"because it is below what rounding allows ({cause_of_width})"
     elif best.rom.order >= goal.max_order - 1:
         reason = f"within the maximum order {goal.max_order}"
+    elif best.rom.second_order is not None:
+        reason = "with all the modes of the structure"
     else:
         reason = "because it is below what rounding allows"
     message = f"the tolerance cannot be met {reason}: {reached}, at order {best.rom.order}"

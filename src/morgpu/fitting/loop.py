@@ -1,22 +1,29 @@
 """`fit`: propose a model for a budget, certify it on all samples, adjust the budget and the working set, repeat."""
 
+from dataclasses import replace
 from typing import Any
 
 from ..backend.arrays import on_own_device
 from ..certification import Certifier
 from ..certification.offline.traces import exact_units
 from ..certification.online.engine import as_samples
+from ..errors import InputError
 from ..models import LTISystem, ReducedModel
 from ..models.system import for_solving, home, names_rounding_defect, require_system, solutions, with_output_units
 from ..reduction.methods import report_improper
+from ..reduction.modal import MODAL_METHODS, Modal
+from .counting import Counting
 from .failure import FitError, fit_error
 from .goal import Goal, checked_goal
 from .policies import Policy, choose_policy
 from .proposal import Proposer
 from .samples import WorkingSet
+from .shapes import ModalProposer
 from .trial import Trial
 
 __all__ = ["FitError", "fit"]  # pickles may name `FitError` by this module
+
+_MOST_MODAL_ORDER = 2000  # without `max_order`; a tolerance out of reach must not ask for every mode of a large mesh
 
 
 @on_own_device
@@ -35,6 +42,7 @@ def fit(
     u: Any = None,
     norm: str = "l2",
     output_weights: Any = None,
+    method: str | None = None,
 ) -> tuple[ReducedModel, Certifier]:
     """A small reduced model that is certified for the columns of `samples`, and its certifier.
 
@@ -43,9 +51,12 @@ def fit(
     parts; `max_order` limits their sum. Raises `FitError`, which keeps the best model, if none passes.
     With `require_proof`, a result that would not be proved is a `ProofError`. With a `horizon`,
     errors are those on [0, horizon], and neither model need be stable. `norm` and `output_weights`
-    are those of `Certifier`.
+    are those of `Certifier`. With the `method` "modal" or "modal-aug", the model is one of that method with the fewest
+    shapes that pass, and is never split.
     """
     require_system("fom", fom)
+    if method not in (None, *MODAL_METHODS):
+        raise InputError(f"fit has no method {method!r}; choose from {', '.join(MODAL_METHODS)}, or leave it out")
     X, _ = as_samples(samples, fom.order)
     goal = checked_goal(
         fom,
@@ -61,6 +72,11 @@ def fit(
         norm=norm,
         output_weights=output_weights,
     )
+    modal = None
+    if method is not None:
+        modal = Modal(fom, method)  # now, so that a model without modes is refused before any solve
+        if max_order is None:
+            goal = replace(goal, max_order=_MOST_MODAL_ORDER)
     searched = for_solving(fom)
     units = exact_units(goal.peak_weights)
     if units is not None:  # so that the search weights the outputs about as the peak norm does
@@ -69,19 +85,19 @@ def fit(
     with solvers.realised() as dynamics:
         report_improper(dynamics)
         working = WorkingSet(X, goal, dynamics, home(fom), fom.dt)
-        proposer = Proposer(fom, solvers, dynamics, units, working, goal)
-        policy = choose_policy(goal, working, dynamics)
-        best = _best_passing_trial(fom, X, goal, working, proposer, policy)
+        if modal is None:
+            policy = choose_policy(goal, working, dynamics, Proposer(fom, solvers, dynamics, units, working, goal))
+        else:
+            policy = Counting(goal, ModalProposer(modal, dynamics, units, working, goal))
+        best = _best_passing_trial(fom, X, goal, working, policy)
     return best.rom, best.certifier
 
 
-def _best_passing_trial(
-    fom: LTISystem, X: Any, goal: Goal, working: WorkingSet, proposer: Proposer, policy: Policy
-) -> Trial:
+def _best_passing_trial(fom: LTISystem, X: Any, goal: Goal, working: WorkingSet, policy: Policy) -> Trial:
     """Try models until the policy stops. The result is the smallest that passed; if none did, raise `FitError`."""
     best = None
     for number in range(1, policy.max_trials + 1):
-        rom = proposer.propose(policy.budget(), number)
+        rom = policy.propose(number)
         trial = Trial(fom, rom, X, goal, screen_first=policy.screens_first)
         if best is None or trial.rank() < best.rank():
             best = trial

@@ -6,8 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
+from ..models import ReducedModel
 from ..models.dynamics import Dynamics
 from .goal import Goal
+from .proposal import Proposer
 from .samples import WorkingSet
 from .search import TINY
 from .trial import Trial
@@ -46,18 +48,18 @@ class Policy(Protocol):
     max_trials: int
     screens_first: bool  # see `Trial`
 
-    def budget(self) -> np.ndarray:
-        """The damped L2 error that the next model may have on each working sample."""
+    def propose(self, number: int) -> ReducedModel:
+        """The model for the trial of this number."""
 
     def review(self, trial: Trial, number: int) -> Decision:
-        """Adjust the budget to the trial of this number, and say how to go on."""
+        """Learn from the trial of this number, and say how to go on."""
 
 
-def choose_policy(goal: Goal, working: WorkingSet, dynamics: Dynamics) -> Policy:
+def choose_policy(goal: Goal, working: WorkingSet, dynamics: Dynamics, proposer: Proposer) -> Policy:
     """Tightening where the search foresees the verdicts, else bracketing."""
     if goal.is_seen_by_search:
-        return Tightening(goal, working, dynamics)
-    return Bracketing(goal, working, dynamics)
+        return Tightening(goal, working, dynamics, proposer)
+    return Bracketing(goal, working, dynamics, proposer)
 
 
 class Tightening:
@@ -69,7 +71,8 @@ class Tightening:
     max_trials = 8
     screens_first = True
 
-    def __init__(self, goal: Goal, working: WorkingSet, dynamics: Dynamics) -> None:
+    def __init__(self, goal: Goal, working: WorkingSet, dynamics: Dynamics, proposer: Proposer) -> None:
+        self._proposer = proposer
         self._goal = goal
         self._working = working
         self._growth = dynamics.base.growth(goal.horizon)  # what undoing the damping may multiply an error by
@@ -77,7 +80,10 @@ class Tightening:
         self._tightening = 1.0
         self._least_excess = math.inf
 
-    def budget(self) -> np.ndarray:
+    def propose(self, number: int) -> ReducedModel:
+        return self._proposer.propose(self._budget(), number)
+
+    def _budget(self) -> np.ndarray:
         """The tolerances, less the last trial's overhead, over the margin and the tightening."""
         indices = self._working.indices
         absolute = self._goal.absolute_tolerances(indices) / self._growth
@@ -117,20 +123,20 @@ class Bracketing:
     max_trials = 15
     screens_first = False
 
-    def __init__(self, goal: Goal, working: WorkingSet, dynamics: Dynamics) -> None:
+    def __init__(self, goal: Goal, working: WorkingSet, dynamics: Dynamics, proposer: Proposer) -> None:
+        self._proposer = proposer
         self._max_order = goal.max_order
         sizes = _response_sizes(goal, working, dynamics)
-        absolute = goal.absolute_tolerances(working.indices)
-        if goal.peak_weights is not None:
-            absolute = absolute / goal.peak_weights.max()
-        relative = (goal.rtol or 0.0) * sizes
-        self._rough_budget = np.minimum(absolute + relative, sizes + TINY)
+        self._rough_budget = rough_budget(goal, working.indices, sizes)
         self._largest_size = sizes.max()
         self._scale = 1.0
         self._passing_scale = 0.0  # while none has passed
         self._failing_scale = math.inf  # while none has failed
 
-    def budget(self) -> np.ndarray:
+    def propose(self, number: int) -> ReducedModel:
+        return self._proposer.propose(self._budget(), number)
+
+    def _budget(self) -> np.ndarray:
         return self._scale * self._rough_budget
 
     def review(self, trial: Trial, number: int) -> Decision:
@@ -156,8 +162,17 @@ class Bracketing:
             return trial.is_blocked() or trial.rom.order >= self._max_order
         uses_tolerance = _CLOSE_EXCESS < trial.excess <= 1
         is_bracket_close = self._failing_scale < _CLOSE_BRACKET * self._passing_scale
-        asks_for_nothing = bool(self.budget().min() > self._largest_size)  # even a silent model is within it
+        asks_for_nothing = bool(self._budget().min() > self._largest_size)  # even a silent model is within it
         return uses_tolerance or is_bracket_close or asks_for_nothing or number >= _ENOUGH_TRIALS
+
+
+def rough_budget(goal: Goal, indices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The tolerances of these samples as if they were for L2 errors, and at most the `sizes` of the responses."""
+    absolute = goal.absolute_tolerances(indices)
+    if goal.peak_weights is not None:
+        absolute = absolute / goal.peak_weights.max()
+    relative = (goal.rtol or 0.0) * sizes
+    return np.asarray(np.minimum(absolute + relative, sizes + TINY))
 
 
 def _response_sizes(goal: Goal, working: WorkingSet, dynamics: Dynamics) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import checks
 from ..backend import Array, Backend, to_host
-from ..backend.chunks import for_each_chunk
+from ..backend.chunks import Work, for_each_chunk
 from ..backend.linalg import column_norms, column_squares
 from ..equations.rows import shortened
 from ..errors import InputError
@@ -61,6 +61,16 @@ class WorkingSet:
         coefficients, _ = self._read(indices)
         self._hold(np.append(self.indices, indices), np.hstack([self.coefficients, coefficients]))
 
+    def states(self, indices: np.ndarray) -> np.ndarray:
+        """The samples with these sorted indices, on the host, at the cost of one pass over X."""
+        states = np.empty((self._X.shape[0], len(indices)))
+
+        def keep(chunk: Array, places: slice) -> None:
+            states[:, places] = to_host(chunk)
+
+        self._visit(indices, keep, rows=0)
+        return states
+
     def _hold(self, indices: np.ndarray, coefficients: Array) -> None:
         """Make these samples the working set."""
         self.indices = indices
@@ -76,26 +86,33 @@ class WorkingSet:
         rows = backend.asarray(self._dynamics.pulled(self._factor.rows))
         mixtures = None
 
-        def read_chunk(chunk: Array, columns: slice) -> None:
-            """Fill the products of the wanted samples among these columns of X."""
+        def multiply(chunk: Array, places: slice) -> None:
             nonlocal mixtures
+            with np.errstate(all="ignore"):
+                products[:, places] = rows @ chunk
+            if not bool(xp.all(xp.isfinite(products[:, places] ** 2))):
+                _refuse(chunk, indices[places], backend)
+            if places.start == 0:
+                mixtures = chunk @ backend.random(chunk.shape[1], _MIXTURES)
+
+        self._visit(indices, multiply, rows.shape[0])
+        return self._factor.combine(products), self._dynamics.backend.asarray(mixtures)
+
+    def _visit(self, indices: np.ndarray, work: Work, rows: int) -> None:
+        """Call `work` with chunks of the samples with these sorted indices, and their places among the indices."""
+        backend = self._backend
+        xp = backend.xp
+
+        def read_chunk(chunk: Array, columns: slice) -> None:
             start = int(np.searchsorted(indices, columns.start))
             stop = int(np.searchsorted(indices, columns.stop))
             if start == stop:
                 return
-            wanted = indices[start:stop]
-            if len(wanted) < chunk.shape[1]:
-                chunk = xp.take(chunk, backend.asarray(wanted - columns.start), axis=1)
-            chunk = xp.astype(chunk, xp.float64, copy=False)
-            with np.errstate(all="ignore"):
-                products[:, start:stop] = rows @ chunk
-            if not bool(xp.all(xp.isfinite(products[:, start:stop] ** 2))):
-                _refuse(chunk, wanted, backend)
-            if start == 0:
-                mixtures = chunk @ backend.random(chunk.shape[1], _MIXTURES)
+            if stop - start < chunk.shape[1]:
+                chunk = xp.take(chunk, backend.asarray(indices[start:stop] - columns.start), axis=1)
+            work(xp.astype(chunk, xp.float64, copy=False), slice(start, stop))
 
-        for_each_chunk(self._X, read_chunk, backend, rows.shape[0], "reading samples")
-        return self._factor.combine(products), self._dynamics.backend.asarray(mixtures)
+        for_each_chunk(self._X, read_chunk, backend, rows, "reading samples")
 
 
 def _refuse(chunk: Array, indices: np.ndarray, backend: Backend) -> None:

@@ -16,7 +16,7 @@ from ..equations.rows import left_vectors
 from ..equations.sign import SignIteration
 from ..equations.stability import require_stable
 from ..equations.sylvester import Projector
-from ..errors import MorgpuError, TooLargeError
+from ..errors import MorgpuError, TooLargeError, if_possible
 from ..proof.expansions.expansion import Expansion
 
 TINY = 1e-300  # stands in for a tolerance or size of zero, so that one can divide by it
@@ -102,6 +102,13 @@ class Search:
             weights = weights * self._reweighting(failing)
         return closest if best is None else best
 
+    def errors(self, A: Array, C: Array, starts: Array) -> np.ndarray:
+        """Those of a model that was made elsewhere, from its own initial states; infinite if it is unstable."""
+        with if_possible():
+            X, rest = self._expanded(A, C)
+            return np.sqrt(to_host(column_squares(self._Y - X @ starts) + column_squares(rest @ starts)))
+        return np.full(len(self._limits), math.inf)
+
     def _reweighting(self, failing: Candidate) -> np.ndarray:
         """Factors that shift weight to the samples that `failing` serves worst, as Lawson's iteration does.
 
@@ -156,10 +163,7 @@ class Search:
         A = V.T @ self._S @ V
         C = self._G @ V
         try:
-            require_stable(A, "the reduced model")
-            # The output from x̂0 has the coefficients X x̂0 in the expansion, and the norm ‖rest x̂0‖ outside it.
-            X = self._project(self._G.T @ C, A)
-            rest = SignIteration(A, "the reduced model").factor((C - self._G @ X).T, transposed=True).T
+            X, rest = self._expanded(A, C)
             # The Gramian of (A, C) is I in theory; solving with the computed one survives slow modes.
             lift = solve(X.T @ X + rest.T @ rest, X.T, "the reduced Gramian")
         except TooLargeError:
@@ -170,6 +174,13 @@ class Search:
         error_map = self._backend.xp.concat([identity - X @ lift, rest @ lift])
         errors = np.sqrt(to_host(column_squares(error_map @ self._Y)))
         return Candidate(A=A, C=C, lift=lift @ self._basis.T, errors=errors)
+
+    def _expanded(self, A: Array, C: Array) -> tuple[Array, Array]:
+        """The output from x̂0 has the coefficients X x̂0 in the expansion, and the norm ‖rest x̂0‖ outside it."""
+        require_stable(A, "the reduced model")
+        X = self._project(self._G.T @ C, A)
+        rest = SignIteration(A, "the reduced model").factor((C - self._G @ X).T, transposed=True).T
+        return X, rest
 
 
 def _weighted_factor(Y: Array, weights: np.ndarray) -> Array:

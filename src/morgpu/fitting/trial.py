@@ -96,7 +96,16 @@ class Trial:
     def is_blocked(self) -> bool:
         """Whether the intervals' widths alone fail so many samples that no other order would help."""
         result = self._certificate
-        too_wide = to_host(result.upper - result.delta) > to_host(result.tol)
+        return self._are_too_many_wider(to_host(result.tol))
+
+    def is_lost_in_width(self) -> bool:
+        """Whether the widths block it, and exceed the errors too. A crude model's widths may shrink with its errors."""
+        result = self._certificate
+        return self._are_too_many_wider(np.maximum(to_host(result.tol), to_host(result.delta)))
+
+    def _are_too_many_wider(self, limits: np.ndarray) -> bool:
+        result = self._certificate
+        too_wide = to_host(result.upper - result.delta) > limits
         return bool(self._goal.count - np.count_nonzero(too_wide) < self._goal.needed)
 
     def cause_of_width(self) -> str:

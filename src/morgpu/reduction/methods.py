@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import checks
-from ..backend import Array
+from ..backend import Array, to_host
 from ..backend.arrays import on_own_device
 from ..equations.stability import require_stable
 from ..errors import InputError
@@ -16,6 +16,7 @@ from ..models.system import fingerprint, for_solving, home, names_rounding_defec
 from .balanced import alpha, choose_order, singular_perturbation, truncation
 from .interpolation import interpolate
 from .modal import MODAL_METHODS, reduce_modal
+from .unstable import Split, split_unstable
 
 METHODS = ("bt", "spa", "bt-aug", "irka", "isrk", "bt-bt", "bt-irka", "bt-isrk", *MODAL_METHODS)
 _SPLIT = {"bt-bt": "bt", "bt-irka": "irka", "bt-isrk": "isrk"}  # and the method of the free part
@@ -46,6 +47,7 @@ def reduce(
     tol: float | None = None,
     initial_states: Any = None,
     horizon: float | None = None,
+    keep_unstable: bool = False,
 ) -> ReducedModel:
     """Reduce `fom`, trained on the columns X0 of `initial_states`.
 
@@ -58,6 +60,7 @@ def reduce(
     Give `order` or `tol`. For the split methods `order` is (forced, free), or one number shared
     evenly. `tol` takes, for each part, the least order n with 2 Σ_{i>n} σᵢ ≤ tol.
     With a `horizon` the model is made for [0, horizon], and neither it nor `fom` need be stable.
+    With `keep_unstable`, the poles that do not decay are kept whole, and count in the order of each part.
     """
     place = home(require_system("fom", fom))
     fom = for_solving(fom)
@@ -70,12 +73,37 @@ def reduce(
     forced_order, free_order = _orders(order, method, has_input=fom.inputs > 0)
     X0 = _training_states(fom, method, initial_states)
     horizon = checks.horizon(horizon)
+    keep_unstable = checks.flag("keep_unstable", keep_unstable)
 
     if method in MODAL_METHODS:
-        rom = reduce_modal(fom, method, free_order, X0)
+        rom = reduce_modal(fom, method, free_order, X0, keeps_rigid=keep_unstable)
+    elif keep_unstable and (split := split_unstable(fom)):
+        rom = _around_unstable(split, method, (forced_order, free_order), tol, X0, horizon)
     else:
         rom = _by_gramians(fom, method, (forced_order, free_order), tol, X0, horizon)
     return with_provenance(rom, X0, fingerprint(fom)).to(place)
+
+
+def _around_unstable(
+    split: Split, method: str, orders: Orders, tol: float | None, X0: Array | None, horizon: float | None
+) -> ReducedModel:
+    """The kept part as it is, beside a reduction of the stable part to what is left of the orders."""
+    kept = split.kept.order
+    given = [order for order in orders if order is not None]
+    if any(order < kept for order in given):
+        raise InputError(f"keep_unstable keeps {kept} states, so each part's order must be at least {kept}")
+    if split.stable.order == 0 or set(given) == {kept}:
+        return split.kept_alone(method)
+    if kept in given:
+        raise InputError(f"keep_unstable keeps {kept} states, so both parts of {method!r} need an order above {kept}")
+    forced_order, free_order = (None if order is None else order - kept for order in orders)
+    training = None if X0 is None else split.stable.rows @ to_host(X0)
+    stable = split.stable.system(split.D, split.dt)
+    try:
+        rest = _by_gramians(stable, method, (forced_order, free_order), tol, training, horizon)
+    except InputError as error:
+        raise type(error)(f"for the stable part, without the {kept} states that are kept: {error}") from None
+    return split.joined(rest)
 
 
 def _by_gramians(
