@@ -46,6 +46,7 @@ class Counting:
             if self._within_limits(self._count + 1) == self._count:
                 return Decision(stop=True)
 
+        self._proposer.attend_to(trial.ratios)
         forecast = self._proposer.forecast(self._count)
         if number < _FORECASTS and 0 < forecast < math.inf and trial.excess < math.inf:
             self._count = self._by_forecast(trial.excess / forecast)

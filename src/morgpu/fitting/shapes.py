@@ -18,7 +18,8 @@ from .policies import rough_budget
 from .samples import WorkingSet
 from .search import TINY, Search, excess_over
 
-_SEEN_SAMPLES = 128  # are held in memory, for the forecast and as training states; the certifier sees them all
+_FIRST_SEEN = 100  # samples that are held in memory, for the forecast and as training states
+_NEWCOMERS = 8  # are added after a trial that others fail
 _SAMPLE_SHARES = (0.0, 0.3, 1.0)  # of the shapes beside the static ones, that samples may take; each costs a forecast
 _RANK = 1e-14  # of the largest eigenvalue of the samples' Gram matrix; smaller ones are rounding
 
@@ -39,20 +40,34 @@ class ModalProposer:
         self._fom = modal.fom
         self._full = modal.full
         self._vibrations = modal.vibrations
-        self._base = dynamics.base
+        self._dynamics = dynamics
+        self._goal = goal
         self._units = np.ones(modal.fom.outputs) if units is None else units
-        self._mixtures = working.mixtures
+        self._working = working
+        self._budget = np.maximum(rough_budget(goal, working.indices, working.sizes), TINY)
+        self._see(np.unique(np.linspace(0, len(working.indices) - 1, _FIRST_SEEN).astype(int)))
 
-        budget = rough_budget(goal, working.indices, working.sizes)
-        seen = np.unique(np.linspace(0, len(budget) - 1, _SEEN_SAMPLES).astype(int))
+    def _see(self, seen: np.ndarray) -> None:
+        """Base the forecasts and the training on the samples at these sorted places of the working set."""
+        working = self._working
+        goal = self._goal
+        self._seen = seen
         self._states = working.states(working.indices[seen])
-        self._limits = np.maximum(budget[seen], TINY)
+        self._limits = self._budget[seen]
         self._misses = (goal.count - goal.needed) * len(seen) // goal.count
         self._search = None
         if working.sizes[seen].any():
-            coefficients = working.coefficients[:, seen]
-            self._search = Search(dynamics.expansion, coefficients, self._limits, self._misses)
+            self._search = Search(self._dynamics.expansion, working.coefficients[:, seen], self._limits, self._misses)
         self._best = Memo[int, tuple[float, int]]()
+
+    def attend_to(self, ratios: np.ndarray) -> None:
+        """See the worst samples too, given each one's error over its tolerance, if one that is unseen fails worst."""
+        if self._goal.needed < self._goal.count:  # where some may fail, the worst would bias the forecast
+            return
+        ratios = ratios[self._working.indices]
+        worst = np.argsort(-ratios)[:_NEWCOMERS]
+        if ratios[worst[0]] > max(1.0, ratios[self._seen].max()):
+            self._see(np.union1d(self._seen, worst))
 
     def available(self, count: int) -> int:
         """`count`, or the number of modes if the structure has fewer."""
@@ -67,7 +82,7 @@ class ModalProposer:
         """The model with `count` shapes. `number` counts the proposals, and is the model's `iterations`."""
         _, from_samples = self._choice(count)
         rom = self._modal.model(self._shapes(count, from_samples), number)
-        return with_provenance(rom, self._mixtures, fingerprint(self._fom)).to(home(self._fom))
+        return with_provenance(rom, self._working.mixtures, fingerprint(self._fom)).to(home(self._fom))
 
     def _choice(self, count: int) -> tuple[float, int]:
         """The least excess that is forecast for `count` shapes, and how many of them then come from the samples."""
@@ -111,7 +126,7 @@ class ModalProposer:
         if self._search is None:
             return 0.0
         system, state_map = self._full.projected(shapes, None)
-        damped_A = system.A - self._base.rate * np.eye(system.order)
+        damped_A = system.A - self._dynamics.base.rate * np.eye(system.order)
         C = self._units[:, None] * system.C
         errors = self._search.errors(damped_A, C, state_map @ to_host(self._states))
         return excess_over(self._limits, errors, self._misses)
