@@ -48,6 +48,7 @@ def test_finite_element_example():
     scope = {}
     exec(blocks("docs/kinds.md", "python"), {})
     exec(blocks("docs/finite-elements.md", "python"), scope)
+    assert scope["modal"].order == 22
     assert scope["rom"].order < 20 and (scope["result"].upper < 1.05 * scope["result"].lower).all()
 
 
