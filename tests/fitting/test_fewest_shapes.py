@@ -78,6 +78,10 @@ def test_failures_name_their_cause():
     assert failure.value.rom.order == 6 and failure.value.certifier.screen(X, rtol=failure.value.best_tol).all()
     with pytest.raises(FitError, match="rounding"):
         morgpu.fit(fom, X, rtol=1e-17, method="modal")
+    K = np.array([[2.0, -1], [-1, 2]])
+    creeping = LTISystem.second_order(np.diag([1, 0]), K, K, None, [0, 1])  # no mode holds the massless node's creep
+    with pytest.raises(FitError, match="every mode"):
+        morgpu.fit(creeping, np.eye(4)[1], rtol=0.1, method="modal")
     with pytest.raises(InputError, match="at least 2 states"):
         morgpu.fit(fom, X, rtol=0.1, max_order=1, method="modal")
     with pytest.raises(InputError, match="no method 'bt'"):

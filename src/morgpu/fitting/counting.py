@@ -24,6 +24,7 @@ class Counting:
 
     def __init__(self, goal: Goal, proposer: ModalProposer) -> None:
         self._proposer = proposer
+        self._max_order = goal.max_order
         self._most = int(goal.max_order // 2)
         self._failing = proposer.least - 1  # the largest count that is known to fail
         self._passing: int | None = None  # the least that is known to pass
@@ -43,8 +44,10 @@ class Counting:
         if self._passing is None:
             if trial.is_lost_in_width():
                 return Decision(stop=True, cause=trial.cause_of_width())
+            if self._count == self._most:
+                return Decision(stop=True, limit=f"within the maximum order {self._max_order}")
             if self._within_limits(self._count + 1) == self._count:
-                return Decision(stop=True)
+                return Decision(stop=True, limit=f"with every mode of the structure")
 
         self._proposer.attend_to(trial.ratios)
         forecast = self._proposer.forecast(self._count)

@@ -8,6 +8,7 @@ from ..certification import Certifier
 from ..errors import InputError
 from ..models import ReducedModel
 from .goal import Goal
+from .policies import Decision
 from .trial import Trial
 
 _ROUND_UP = 1 + 1e-9  # so that the best model does pass at `best_tol`, despite the rounding of the ratios
@@ -30,8 +31,8 @@ class FitError(InputError):
         return FitError, (str(self), self.best_tol, self.rom, self.certifier)
 
 
-def fit_error(goal: Goal, best: Trial, cause_of_width: str) -> FitError:
-    """The error that says why the goal was missed and how near `best` came. The cause may be empty."""
+def fit_error(goal: Goal, best: Trial, decision: Decision) -> FitError:
+    """The error that says why the goal was missed and how near `best` came."""
     if goal.rtol is None and np.ndim(goal.tol) == 0:
         best_tol = best.excess * goal.tol * _ROUND_UP
         reached = f"the best tolerance reached is {best_tol:.3g}"
@@ -42,12 +43,12 @@ def fit_error(goal: Goal, best: Trial, cause_of_width: str) -> FitError:
         best_tol = best.excess * _ROUND_UP
         reached = f"the best reached is {best_tol:.3g} times the tolerance"
 
-    if cause_of_width:
-        reason = f"because it is below what rounding allows ({cause_of_width})"
+    if decision.cause:
+        reason = f"because it is below what rounding allows ({decision.cause})"
+    elif decision.limit:
+        reason = decision.limit
     elif best.rom.order >= goal.max_order - 1:
         reason = f"within the maximum order {goal.max_order}"
-    elif best.rom.second_order is not None:
-        reason = "with all the modes of the structure"
     else:
         reason = "because it is below what rounding allows"
     message = f"the tolerance cannot be met {reason}: {reached}, at order {best.rom.order}"

@@ -109,6 +109,6 @@ def _best_passing_trial(fom: LTISystem, X: Any, goal: Goal, working: WorkingSet,
 
     assert best is not None
     if not best.passes:
-        raise fit_error(goal, best, decision.cause)
+        raise fit_error(goal, best, decision)
     best.report_if_unproved()
     return best

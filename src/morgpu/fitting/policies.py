@@ -39,6 +39,7 @@ class Decision:
 
     stop: bool = False
     cause: str = ""  # of intervals so wide that they stopped the fit
+    limit: str = ""  # what else stopped it before any pass, where the policy knows
     newcomers: np.ndarray | None = None  # the indices of samples to add to the working set
 
 
