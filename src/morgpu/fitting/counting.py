@@ -47,7 +47,7 @@ class Counting:
             if self._count == self._most:
                 return Decision(stop=True, limit=f"within the maximum order {self._max_order}")
             if self._within_limits(self._count + 1) == self._count:
-                return Decision(stop=True, limit=f"with every mode of the structure")
+                return Decision(stop=True, limit="with every mode of the structure")
 
         self._proposer.attend_to(trial.ratios)
         forecast = self._proposer.forecast(self._count)
