@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import scipy.sparse as sp
+
 from ..arithmetic.rounding import Ball
 from ..arithmetic.sparse import SparseBall
 from ..arithmetic.splitting import two_sum
@@ -21,7 +23,13 @@ class RoundedSum(NamedTuple):
 
 def rounded_sum(A: Matrix, E: Matrix, factor: float, *, is_identity: bool) -> RoundedSum:
     """Both are dense or both sparse. The product with the factor is exact if that is ±1, or if E `is_identity`."""
-    term = E.scaled(factor) if is_identity or abs(factor) == 1 else E.times(factor)
+    term: Matrix
+    if is_identity or abs(factor) == 1:
+        term = E.scaled(factor)
+    elif isinstance(E, SparseBall):  # entries that are powers of two stay exact, as the ones of a structure's E
+        term = E.after(SparseBall.of(factor * sp.eye_array(E.mid.shape[1])))
+    else:
+        term = E.times(factor)
     mid, carry = two_sum(A.mid, term.mid)
     if isinstance(A, SparseBall):
         return RoundedSum(mid, SparseBall(carry, A.radius + term.radius))
