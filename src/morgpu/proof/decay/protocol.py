@@ -9,7 +9,10 @@ from .allowance import Allowance
 
 
 class Decay(Protocol):
-    """Bounds on the states of a stable system. Unless `proved`, they hold with high probability."""
+    """Bounds on the states of a stable system. Unless `proved`, they hold with high probability.
+
+    The decay of Lemma 35 has its own norm in the place of ‖d ∘ x‖ and ‖x‖, and serves only the expansion of Lemma 36.
+    """
 
     @property
     def proved(self) -> bool: ...

@@ -1,0 +1,211 @@
+"""How much motion a damped structure has, by its energy (Lemma 35).
+
+Positions q are measured in the norm of the stiffness, and velocities p in that of the damping. Unlike a norm of the
+entries, these do not grow when the mesh is refined.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...backend import HOST, Backend
+from ...backend.linalg import column_norms, norm
+from ...backend.sparse import norm_bound
+from ..arithmetic.definiteness import DiagonalBound
+from ..arithmetic.rounding import LARGEST_RESIDUAL, SAFETY, Ball, gamma
+from ..arithmetic.sparse import SparseBall
+from .allowance import Allowance
+from .energy_norm import EnergyAllowance
+
+SAFE_SIZES = (1e-40, 1e40)  # of diagonals and outputs, for which no square that counts overflows or vanishes
+_UNDERFLOW = 1e-280  # more than all terms of a square can lose by underflow
+_WORTH_A_CHECK = 3  # times μ: a larger λ is worth the factorisation that may lower it to μ
+
+Solve = Callable[[np.ndarray], np.ndarray]  # proposes a solution for each column
+FindDiagonal = Callable[[SparseBall, bool], DiagonalBound | None]  # the flag says whether its size matters
+
+
+class Motion(NamedTuple):
+    """q̇ = p and M ṗ = −K q − G p. The model's own states are q and v = p + `rate` q."""
+
+    M: SparseBall
+    G: SparseBall
+    K: SparseBall
+    rate: float
+
+
+def motion_of(A: SparseBall, E: SparseBall) -> Motion | None:
+    """None unless every member of the pencil has the first equation q̇ = v − rate q, and no q̇ in its second."""
+    n, odd = divmod(A.mid.shape[0], 2)
+    if odd:
+        return None
+    first = np.arange(n)
+    second = n + first
+    rate = -float(A.mid.diagonal()[0])
+    identity = sp.eye_array(n)
+    zero = sp.csr_array((n, n))
+    fixed_blocks = [
+        (A.part(first, first), -rate * identity),
+        (A.part(first, second), identity),
+        (E.part(first, first), identity),
+        (E.part(first, second), zero),
+        (E.part(second, first), zero),
+    ]
+    for found, expected in fixed_blocks:
+        if (found.mid - expected).count_nonzero() or found.radius.count_nonzero():
+            return None
+    M = E.part(second, second)
+    G = -A.part(second, second)
+    K = -A.part(second, first)
+    if rate == 0:
+        return Motion(M, G, K, rate)
+    return Motion(M, G + M.times(rate), K + G.times(rate), rate)
+
+
+@dataclass(frozen=True, eq=False)
+class FormNorm:
+    """‖x‖² = xᵀS x, for a symmetric S in the ball `matrix`. It is at least ‖`roots` ∘ x‖²."""
+
+    matrix: SparseBall
+    roots: np.ndarray
+
+    def by_diagonal(self, magnitudes: np.ndarray) -> np.ndarray:
+        """A bound on the dual norm ‖S^(−½) r‖ of each column r, from `magnitudes` ≥ |r|."""
+        return np.asarray(SAFETY * column_norms(magnitudes / self.roots[:, None]))
+
+    def dual(self, R: Ball, solve: Solve, good_enough: np.ndarray | float = 0.0) -> np.ndarray:
+        """The same from r = S x + rest (Lemma 35(e)), for the columns whose first bound is above `good_enough`."""
+        bounds = self.by_diagonal(R.magnitude())
+        wide = np.flatnonzero(bounds > good_enough)
+        if len(wide) == 0:
+            return bounds
+        chosen = R.part(columns=wide)
+        X = np.ascontiguousarray(solve(chosen.mid))
+        product = self.matrix @ Ball(X)
+        uncertainty = product.radii() + gamma(len(X) + 1) * np.abs(product.mid)
+        squares = np.abs((X * product.mid).sum(axis=0)) + (np.abs(X) * uncertainty).sum(axis=0)
+        sharper = SAFETY * np.sqrt(squares + _UNDERFLOW) + self.by_diagonal((chosen - product).magnitude())
+        bounds[wide] = np.fmin(bounds[wide], sharper)
+        return bounds
+
+
+@dataclass(frozen=True, eq=False)
+class MotionDecay:
+    """A `Decay` in the norm N(x)² = ‖q‖_K²/`reach`² + ‖p‖_G², for the states x = `scaling` ∘ [q; v].
+
+    The L2 norm of N is at most `slack` times the root of the first energy qᵀK q + pᵀM p, which is `energy`.
+    """
+
+    mass: FormNorm
+    damping: FormNorm
+    stiffness: FormNorm
+    solve_damping: Solve
+    reach: float  # ℓ
+    slack: float  # χ
+    peak_ratio: float
+    energy: EnergyAllowance
+    scaling: np.ndarray
+    proved = True
+    weights = None
+
+    @property
+    def l2(self) -> float:
+        return self.energy.worst
+
+    def l1(self, good_enough: float) -> Allowance:
+        return Allowance(SAFETY * 2 * self.slack * self.reach * self.l2)
+
+    def input_gain(self, B: Ball) -> float:
+        """The rows of the velocities act as a force. Those of the positions, mostly zero, go by the L1 norm."""
+        n = len(self.scaling) // 2
+        inputs = B.to(HOST)
+        on_positions = inputs.part(slice(None, n))
+        on_velocities = inputs.part(slice(n, None)).scaled(1 / self.scaling[n:, None])
+        force = norm(self.damping.dual(self.mass.matrix @ on_velocities, self.solve_damping))
+        return SAFETY * math.sqrt(2) * self.slack * force + self.l1(0.0).largest_on(on_positions)
+
+
+@np.errstate(all="ignore")  # each step goes on only where its inequality is seen to hold
+def motion_decay(
+    motion: Motion, scaling: np.ndarray, find: FindDiagonal, solve_damping: Solve, backend: Backend
+) -> MotionDecay | None:
+    """None unless the symmetric parts of M, G and K are shown to be definite, and their skew parts small."""
+    norms = []
+    for matrix in (motion.M, motion.G, motion.K):
+        found = _form_norm(matrix, find)
+        if found is None:
+            return None
+        norms.append(found)
+    mass, damping, stiffness = norms
+
+    mu = math.sqrt(_between(damping, mass.matrix.magnitude(), damping))
+    reach = SAFETY * (mu + _damping_over_stiffness(damping, stiffness, mu, find))
+
+    # The skew parts act as a force, whose dual norm is at most these times ‖q‖_K and ‖p‖_G.
+    through_mass = _between(damping, _skew_bound(motion.M), mass)
+    from_positions = _between(damping, _skew_bound(motion.K), stiffness)
+    from_positions += through_mass * _between(mass, motion.K.magnitude(), stiffness)
+    from_velocities = _between(damping, _skew_bound(motion.G), damping)
+    from_velocities += through_mass * _between(mass, motion.G.magnitude(), damping)
+    theta = SAFETY * (reach * from_positions + from_velocities)
+    if not theta < LARGEST_RESIDUAL:
+        return None
+    slack = SAFETY / (1 - theta)
+
+    nu = math.sqrt(_between(mass, damping.matrix.magnitude(), mass))
+    P = _energy_matrix(stiffness.matrix, mass.matrix, motion.rate).between(1 / scaling, 1 / scaling)
+    energy = EnergyAllowance(sp.csr_array(P.mid), SAFETY * norm_bound(P.radius), slack, backend)
+    if not math.isfinite(nu + energy.worst):
+        return None
+    peak_ratio = SAFETY * max(1 / reach, nu)
+    return MotionDecay(mass, damping, stiffness, solve_damping, reach, slack, peak_ratio, energy, scaling)
+
+
+def _form_norm(matrix: SparseBall, find: FindDiagonal) -> FormNorm | None:
+    """The norm of the symmetric part, if that is shown to be definite and lies in the safe range."""
+    symmetric = matrix.doubled_part(1).scaled(0.5)
+    least, most = SAFE_SIZES
+    if not abs(symmetric.mid).max() < most:
+        return None
+    bound = find(symmetric, True)
+    if bound is None:
+        return None
+    diagonal = bound.below(symmetric)
+    if not diagonal.min() > least:
+        return None
+    return FormNorm(symmetric, np.sqrt(diagonal / SAFETY))
+
+
+def _between(left: FormNorm, magnitudes: Any, right: FormNorm) -> float:
+    """A bound on the dual `left` norm of X x over the `right` norm of x, for every |X| ≤ `magnitudes`."""
+    return SAFETY * norm_bound(sp.diags_array(1 / left.roots) @ magnitudes @ sp.diags_array(1 / right.roots))
+
+
+def _skew_bound(matrix: SparseBall) -> Any:
+    return matrix.doubled_part(-1).scaled(0.5).magnitude()
+
+
+def _damping_over_stiffness(damping: FormNorm, stiffness: FormNorm, mu: float, find: FindDiagonal) -> float:
+    """λ with ‖x‖_G ≤ λ ‖x‖_K. Under light damping μ is such a number, and far below the bound from the diagonal."""
+    by_diagonal = math.sqrt(_between(stiffness, damping.matrix.magnitude(), stiffness))
+    if by_diagonal <= _WORTH_A_CHECK * mu:
+        return by_diagonal
+    margin = stiffness.matrix.times(mu**2).plus(-damping.matrix)
+    bound = find(margin, False)
+    if bound is not None and bound.below(margin).min() > 0:
+        return mu
+    return by_diagonal
+
+
+def _energy_matrix(K: SparseBall, M: SparseBall, rate: float) -> SparseBall:
+    """The matrix of qᵀK q + pᵀM p in the states [q; v], where p = v − rate q."""
+    coupling = M.times(-rate)
+    blocks = [[K + coupling.times(-rate), coupling], [coupling, M]]
+    mid = sp.block_array([[entry.mid for entry in row] for row in blocks], format="csr")
+    radius = sp.block_array([[entry.radius for entry in row] for row in blocks], format="csr")
+    mid.eliminate_zeros()
+    return SparseBall(mid, radius)
