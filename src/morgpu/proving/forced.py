@@ -16,6 +16,9 @@ from .comparison import compare
 
 _GOOD_ENOUGH = 4  # times the full model's own remainder, which no scaling of the reduced one lowers
 _LARGEST_RICCATI = 3000  # states; beyond this the triangle inequality over the states must do
+_PART = 200  # states whose Riccati equation takes a fraction of a second
+_WORTH_PARTS = 2 * _PART
+_SMALL_REST = 0.02  # of the first part's gain: the most that the sum over the parts may lose
 _NEGLIGIBLE = 0.01  # of the remainder: a gain below it is not worth a Riccati equation
 _LEVELS = (1.01, 1.035, 1.2, 2.0, 8.0, 100.0)  # above the highest gain that was seen
 _UNPROVED_MARGIN = 1.05  # on that gain, where nothing is proved
@@ -49,7 +52,13 @@ def forced_bound(full: Expansion, B: Ball, reduced: StateSpace, D: Ball) -> tupl
     gain = error.coarse_gain()
     seen = gain
     is_negligible = gain < _NEGLIGIBLE * error.remainder < math.inf
-    if 0 < error.order <= _LARGEST_RICCATI and not is_negligible:
+    by_parts = math.inf
+    if full.factor.is_ordered and error.order > _WORTH_PARTS and not is_negligible:
+        by_parts = _gain_by_parts(error)
+    if by_parts < gain:
+        gain = by_parts
+        seen = by_parts
+    elif 0 < error.order <= _LARGEST_RICCATI and not is_negligible:
         seen, sharper = _peak_gain(error.system(), below=gain)
         gain = min(gain, sharper)
     alpha = error.alpha(gain)
@@ -58,6 +67,20 @@ def forced_bound(full: Expansion, B: Ball, reduced: StateSpace, D: Ball) -> tupl
     # Some state of a basis is not seen to decay, so nothing bounds what the residuals do to it.
     known_remainder = error.remainder if math.isfinite(error.remainder) else 0.0
     return ForcedBound(min(gain, _UNPROVED_MARGIN * seen) + known_remainder, proved=False), error.remainder
+
+
+def _gain_by_parts(error: JointError) -> float:
+    """The sum over the parts of an ordered basis, which costs far less than the whole; infinite where it is loose."""
+    first, *others = error.parts(_PART)
+    if not others:
+        return math.inf
+    leading = _peak_gain(first, below=math.inf).bound
+    rest = 0.0
+    for part in others:
+        rest += _peak_gain(part, below=_SMALL_REST * leading).bound
+        if not rest < _SMALL_REST * leading:
+            return math.inf
+    return leading + rest
 
 
 @np.errstate(all="ignore")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._cache import cached
-from ...backend import HOST, Array, backend_of
+from ...backend import HOST, Array, backend_of, to_host
 from ...backend.linalg import row_norms
 from ...backend.wide import blockwise, strips
 from ..arithmetic.extended import Extended, extended_block
@@ -33,11 +33,15 @@ class Channel:
 
 @dataclass(frozen=True, eq=False)
 class DenseBasis:
-    """The balls S and G hold a pair with S + Sᵀ + GᵀG = 0 exactly. Only `gain` needs `find_decay`."""
+    """The balls S and G hold a pair with S + Sᵀ + GᵀG = 0 exactly.
+
+    Only `gain` needs `find_decay`, unless Lemma 36a has given `state_gains`, as a `ChainBasis` has them.
+    """
 
     S: Ball
     G: Ball
     find_decay: FindDecay | None = None
+    state_gains: np.ndarray | None = None
     copies = 1
 
     def full_S(self) -> Ball:
@@ -66,12 +70,16 @@ class DenseBasis:
 
     def gain(self, bound: Array) -> float:
         """A bound on ‖G (sI − S)⁻¹ Δ‖ in H∞, for every Δ with |Δ| ≤ `bound`. It fails if S is not seen to decay."""
+        if self.state_gains is not None:
+            return self.known_gain(bound)
         size = magnitude_norm(bound)
         return 0.0 if size == 0 else size * self._unit_gain
 
     def known_gain(self, bound: Array) -> float:
         """As `gain` where that costs nothing, else infinite."""
-        return math.inf
+        if self.state_gains is None:
+            return math.inf
+        return SAFETY * float(self.state_gains @ row_norms(to_host(bound)))
 
     def transposed(self, F: Ball) -> None:
         """Always None: a dense basis has no smaller realisation of the transposed response."""

@@ -9,11 +9,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ...backend import HOST, Array, backend_of
 from ...errors import if_possible
 from ..arithmetic.rounding import SAFETY, Ball, accurate_sum, block, spectral_norm
 from .basis import Basis
 from .bounded_real import SmallSystem
+from .cascade import cascade_parts
 from .comparison import Comparison
 from .expansion import Expansion
 
@@ -82,13 +85,22 @@ class JointError:
 
     def matrices(self) -> tuple[Ball, Ball, Ball, Ball]:
         """S, F, G and D, on the host."""
-        """The system whose gain that is, for the bounded-real lemma."""
         S, G = self.comparison.joint_basis()
         F = Ball(block([[Ball(self.first)], [Ball(self.second)]]).mid)
         return S.to(HOST), F.to(HOST), G.to(HOST), self.D.to(HOST)
 
     def system(self) -> SmallSystem:
+        """The system whose gain that is, for the bounded-real lemma."""
         return SmallSystem.of(*self.matrices())
+
+    def parts(self, size: int) -> list[SmallSystem]:
+        """Systems of about `size` states, whose gains add up to at least that gain (Lemma 36a(a))."""
+        S, F, G, D = self.matrices()
+        found = []
+        for states in cascade_parts(S, size):
+            found.append(SmallSystem.of(S.part(states, states), F.part(states), G.part(columns=states), D))
+            D = Ball(np.zeros(D.mid.shape))  # it counts in the first part
+        return found
 
     def alpha(self, gain: float) -> float:
         """From a bound on that gain. It is not finite where some state of a basis is not seen to decay."""
