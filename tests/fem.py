@@ -1,11 +1,13 @@
 """Finite-element and circuit models, as their users assemble them, and reference values for their errors."""
 
+import contextlib
 import itertools
+from unittest import mock
 
 import numpy as np
 import scipy.integrate
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import eigsh, splu
 
 from morgpu import LTISystem
 
@@ -29,23 +31,51 @@ def cantilever(elements, **options):
     return LTISystem.second_order(M, 0.5 * M + 1e-5 * K, K, tip, tip, **options), np.append(shape, 0 * shape)
 
 
-def steel_bar(cells=(40, 4, 4)):
-    """A bar of 1 × 0.1 × 0.06 m with forces and outputs at its tip, and its three static shapes."""
+def steel_block(sizes, cells):
+    """M and K in trilinear hexahedra, clamped at x = 0; and for each unknown, its place and its direction."""
     import skfem
     from skfem.helpers import dot
     from skfem.models.elasticity import lame_parameters, linear_elasticity
 
-    mesh = skfem.MeshHex.init_tensor(
-        *(np.linspace(0, size, n + 1) for size, n in zip((1, 0.1, 0.06), cells, strict=True))
-    )
+    mesh = skfem.MeshHex.init_tensor(*(np.linspace(0, size, n + 1) for size, n in zip(sizes, cells, strict=True)))
     basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementHex1()), intorder=2)
     free = basis.complement_dofs(basis.get_dofs(lambda x: x[0] == 0))
     K = sp.csr_array(linear_elasticity(*lame_parameters(2.1e11, 0.3)).assemble(basis))[free][:, free]
     M = sp.csr_array(skfem.BilinearForm(lambda u, v, _: 7850 * dot(u, v)).assemble(basis))[free][:, free]
-    tip, B = basis.nodal_dofs[:, mesh.p[0] == 1], np.zeros((basis.N, 3))
-    B[tip, np.arange(3)[:, None]] = 1 / tip.shape[1]
-    shapes = splu(K.tocsc()).solve(1e3 * B[free])
-    return LTISystem.second_order(M, 2 * M + 1e-4 * K, K, B[free], B[free].T), np.vstack([shapes, 0 * shapes])
+    return M, K, mesh.p.T[free // 3], free % 3
+
+
+def steel_bar(cells=(40, 4, 4)):
+    """A bar of 1 × 0.1 × 0.06 m with forces and outputs at its tip, and its three static shapes."""
+    M, K, places, directions = steel_block((1, 0.1, 0.06), cells)
+    B = (places[:, [0]] == 1) & (directions[:, None] == np.arange(3))
+    B = B / B.sum(axis=0)
+    shapes = splu(K.tocsc()).solve(1e3 * B)
+    return LTISystem.second_order(M, 2 * M + 1e-4 * K, K, B, B.T), np.vstack([shapes, 0 * shapes])
+
+
+def steel_plate(cells=(30, 10, 2), damping_ratio=0.01):
+    """M, the damping, K, B and C of a plate of 0.6 × 0.2 × 0.02 m, with that ratio at its modes 1 and 20."""
+    M, K, places, directions = steel_block((0.6, 0.2, 0.02), cells)
+
+    def vertical_at(x, y):
+        distances = np.linalg.norm(places - [x, y, 0.02], axis=1) + (directions != 2)
+        return np.eye(1, len(places), np.argmin(distances))[0]
+
+    lowest, *_, highest = np.sqrt(np.sort(eigsh(K, 20, M, sigma=0, v0=np.ones(len(places)))[0]))
+    damping = 2 * damping_ratio / (lowest + highest) * (lowest * highest * M + K)
+    B = np.column_stack([vertical_at(0.6, 0), vertical_at(0.3, 0.2)])
+    return M, damping, K, B, np.array([vertical_at(0.6, 0.2), vertical_at(0.45, 0.1)])
+
+
+@contextlib.contextmanager
+def lanczos_at_any_size(goal):
+    """Small structures get the expansion of large ones, stopped at this share of the response, and no other."""
+    with (
+        mock.patch.multiple("morgpu.structures.second_order", _LEAST_FOR_LANCZOS=0, _MOST_FOR_ADI=0),
+        mock.patch.multiple("morgpu.proving.motion", _FIRST_VECTORS=1, _MANY_LIGHT=0, _GOAL=goal, _USEFUL=np.inf),
+    ):
+        yield
 
 
 def heat_cube(nodes, penalty=None):

@@ -18,9 +18,12 @@ class ExpandedRealisation:
     training states. Its observability Gramian is I and its controllability Gramian a small dense one, on the host.
 
     `best_decay` may prove what the expansion's own decay only estimates, at a cost that only a certificate is worth.
+    `sharpen` is given that decay, and makes a dearer expansion if there is one.
     """
 
-    def __init__(self, expansion: Expansion, best_decay: Callable[[], Decay], sharpen: Callable[[], Expansion]) -> None:
+    def __init__(
+        self, expansion: Expansion, best_decay: Callable[[], Decay], sharpen: Callable[[Decay], Expansion | None]
+    ) -> None:
         self._full = expansion
         self._best_decay = best_decay
         self._sharpen = sharpen
@@ -71,5 +74,5 @@ class ExpandedRealisation:
         return replace(self._full, decay=self._best_decay())
 
     @cached
-    def sharper(self) -> Expansion:
-        return replace(self._sharpen(), decay=self._checked.decay)
+    def sharper(self) -> Expansion | None:
+        return self._sharpen(self._checked.decay)

@@ -1,17 +1,29 @@
 """Sparse models of second order, with their states scaled by their energy."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
 
 from ..backend import Backend
+from ..checks import check_range
 from ..equations.energy import mechanical_scalings
 from ..equations.sparse import balanced_scalings
+from ..errors import ConvergenceError, SingularError, StabilityError, if_possible
 from ..factorisation.condensed import second_order_form
+from ..proof.arithmetic.rounding import Ball
+from ..proof.decay.motion import motion_of
 from ..proof.expansions.expansion import Expansion
+from ..proving.motion import expand_motion
 from ..proving.pencil import Pencil
+from .expanded import ExpandedRealisation
 from .protocol import Times
 from .sparse import SparseStructure
+
+_LEAST_FOR_LANCZOS = 1200  # states; below this ADI takes seconds, and resolves more digits
+_MOST_FOR_ADI = 10_000  # states of a lightly damped structure; ADI takes minutes on these
+
+log = logging.getLogger("morgpu")
 
 
 class SecondOrderStructure(SparseStructure):
@@ -25,6 +37,32 @@ class SecondOrderStructure(SparseStructure):
         masses = self.E.diagonal()
         squared_frequencies = A.diagonal(-n) * masses[:n] / A.diagonal(n) / masses[n:]
         return float(np.abs(squared_frequencies).max())
+
+    def realise(self, C: Ball) -> ExpandedRealisation:
+        """From Lanczos vectors for a large, lightly damped structure; else by ADI."""
+        if self.order >= _LEAST_FOR_LANCZOS and self._pencil.start is None:
+            try:
+                return self._by_lanczos(C)
+            except (ConvergenceError, SingularError, StabilityError, np.linalg.LinAlgError) as error:
+                log.info("%s: ADI, and no Lanczos vectors, since %s", self.name, error)
+        return super().realise(C)
+
+    def _by_lanczos(self, C: Ball) -> ExpandedRealisation:
+        check_range("A", self.A.data)
+        motion = motion_of(*self._pencil.sparse())
+        if motion is None:
+            raise ConvergenceError("its velocities are not plainly those of its positions")
+        _, weights = self._scalings
+        expansion = expand_motion(motion, C, weights, self.backend)
+        return ExpandedRealisation(expansion, lambda: expansion.decay, lambda _: self._by_adi(C))
+
+    def _by_adi(self, C: Ball) -> Expansion | None:
+        """The expansion for an error that is too small for Lanczos vectors to resolve, where it is affordable."""
+        if self.order > _MOST_FOR_ADI:
+            return None
+        with if_possible():
+            return super().realise(C).expansion()
+        return None
 
     def _finish(self, expansion: Expansion) -> Expansion:
         """A smooth state has far less energy than a rough one of the same norm."""

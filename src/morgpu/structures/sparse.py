@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -159,11 +160,11 @@ class SparseStructure(SparsePencil):
             expansion = self._plain_expansion(C, wanted)
             if expansion is None:
                 expansion = self._refined_expansion(C, wanted / _REFINED_GAIN)
-        return ExpandedRealisation(expansion, self._best_decay, lambda: self._sharp_expansion(C))
+        return ExpandedRealisation(expansion, self._best_decay, partial(self._sharp_expansion, C))
 
-    def _sharp_expansion(self, C: Ball) -> Expansion:
+    def _sharp_expansion(self, C: Ball, decay: Decay) -> Expansion:
         with tasks_only():
-            return self._refined_expansion(C, _SHARP_ALLOWANCE)
+            return replace(self._refined_expansion(C, _SHARP_ALLOWANCE), decay=decay)
 
     def _start(self, C: Ball, refine: bool) -> CheckedRun:
         radii = (self._exact_A.radius, self._exact_E.radius)

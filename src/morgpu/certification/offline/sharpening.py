@@ -13,6 +13,7 @@ from ...backend.wide import stacked_product
 from ...errors import ConvergenceError, MorgpuError, SingularError, UndecidedError
 from ...models.dynamics import Dynamics
 from ...proof.decay.allowance import Allowance
+from ...proof.decay.motion import MotionDecay
 from ...proof.expansions.error_map import ResponseMap
 from ...proof.expansions.expansion import Expansion
 from ...structures.time_base import TimeBase
@@ -25,6 +26,7 @@ WIDE_FOR_INPUTS = 1e-5  # a record of n samples multiplies the share by about âˆ
 WIDE_FOR_INPUTS_IF_SMALL = 1e-8  # where every expansion takes under a second
 SMALL = 200  # states of such a model
 WORTH_SHARPENING = 2500  # states, up to which a sharper expansion is made for the sake of inputs
+_WIDE_FOR_STRUCTURES = 0.1  # the interval is then no longer useful
 _NEGLIGIBLE = 1e-7  # of the output: an error below it counts as this much
 _LARGE = 10_000  # states; then a second expansion takes many seconds
 _NEGLIGIBLE_IF_LARGE = 1e-5  # so a larger error counts as negligible
@@ -47,12 +49,19 @@ def narrowest(
             found.append(attempt(dynamics, full))
         except (UndecidedError, SingularError, ConvergenceError) as error:
             failures.append(error)
-        if found and found[-1][0] <= enough:
+        if found and found[-1][0] <= _enough_after(full, enough):
             break
     if not found:
         raise failures[0]
     _, result = min(found, key=lambda pair: pair[0])
     return result
+
+
+def _enough_after(full: Expansion, enough: float) -> float:
+    """What follows the Lanczos vectors of a structure takes minutes. An aim of zero asks for every expansion."""
+    if enough > 0 and isinstance(full.decay, MotionDecay):
+        return max(enough, _WIDE_FOR_STRUCTURES)
+    return enough
 
 
 def probe_states(training: Array | None, dynamics: Dynamics) -> Array:
