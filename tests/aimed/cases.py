@@ -1,5 +1,6 @@
 """The search. A case is one certificate; the cases of one model share its certifier."""
 
+import contextlib
 import itertools
 import tempfile
 import traceback
@@ -9,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
+import fem
 import numpy as np
 import scipy.linalg
 from flint import ctx
@@ -40,6 +42,12 @@ class Family:
     brief_share: float = 0.15  # of windows that are shorter than the fastest mode
     is_stable: bool = True
     is_discrete: bool = False
+    setting: Callable = lambda rng: contextlib.nullcontext()
+
+
+def few_lanczos_vectors(rng):
+    """Often so few that what they miss is most of the allowance."""
+    return fem.lanczos_at_any_size(goal=pick(rng, 1e-8, 1e-2, 1e3))
 
 
 FAMILIES = {
@@ -56,6 +64,7 @@ FAMILIES = {
     "integrator": Family(models.integrator, is_stable=False),
     "singular E": Family(models.singular_mass),
     "stiff structure": Family(models.stiff_structure, sparse_share=1, copy_share=0.5, brief_share=0.5),
+    "light structure": Family(models.light_structure, sparse_share=1, copy_share=0.5, setting=few_lanczos_vectors),
     "sampled": Family(models.sampled, is_discrete=True),
     "sampled unstable": Family(models.sampled_unstable, is_stable=False, is_discrete=True),
     "sampled with E": Family(models.sampled_with_mass, is_discrete=True),
@@ -343,9 +352,10 @@ def cases_of_trial(rng, trial, name, patience):
 def cases_of_model(seed, index, seconds=None):
     """After `seconds` of processor time in the library, the case at hand is called slow and the others are left out."""
     rng = np.random.default_rng([seed, index])
-    with warnings.catch_warnings():
+    name = list(FAMILIES)[index % len(FAMILIES)]
+    with warnings.catch_warnings(), FAMILIES[name].setting(rng):
         warnings.simplefilter("ignore")
-        subject = Subject(rng, list(FAMILIES)[index % len(FAMILIES)])
+        subject = Subject(rng, name)
         return list(cases_of_trial(rng, Trial(rng, subject), f"{seed}:{index}", Patience(seconds)))
 
 

@@ -1,0 +1,48 @@
+"""A lightly damped steel plate, beside the modal analysis that its engineer would run anyway."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from harness import race, row
+from scipy.sparse.linalg import eigsh, splu
+
+import morgpu
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+from fem import steel_plate
+
+
+def beside_eigsh(cells, damping_ratio, most_times):
+    """The model is the 20 lowest modes, and the states are the static deflections under the two forces."""
+    M, damping, K, B, C = steel_plate(cells, damping_ratio)
+    modes = eigsh(K, 20, M, sigma=0)[1]
+    deflections = splu(K.tocsc()).solve(B)
+    X = np.vstack([deflections, np.zeros_like(deflections)])
+
+    def certify():
+        fom = morgpu.LTISystem.second_order(M, damping, K, B, C)
+        certifier = morgpu.Certifier(fom, morgpu.ReducedModel.from_shapes(fom, modes), require_proof=True)
+        return certifier, certifier.evaluate(X, rtol=1e-2), certifier.alpha
+
+    times, found = race(ours=certify, theirs=lambda: eigsh(K, 100, M, sigma=0))
+    certifier, result, alpha = found["ours"]
+    width = ((result.upper - result.lower) / result.delta).max()
+    excess = alpha / certifier.gain().lower - 1
+    row(
+        f"Plate, {K.shape[0]:,} unknowns, {damping_ratio:.1%} damping",
+        "SciPy's `eigsh` for 100 modes",
+        times["ours"],
+        times["theirs"],
+        target=1 / most_times,
+        note=f"interval {width:.1%} wide; alpha within {excess:.1%}",
+    )
+
+
+def plate():
+    beside_eigsh((30, 10, 2), 0.01, most_times=20)
+    beside_eigsh((30, 10, 2), 0.002, most_times=40)
+
+
+def fine_plate():
+    beside_eigsh((80, 26, 4), 0.01, most_times=5)
