@@ -39,13 +39,3 @@ def test_keep_unstable(run):
     assert status == 2 and "horizon" in err
     status, _, err = run("certify rom.npz --samples X.npy --keep-unstable")
     assert status == 2 and "--keep-unstable does not apply" in err
-
-
-def test_a_basis_of_positions_is_projected_in_the_mass(run):
-    fom = morgpu.load_system("beam.mat")
-    scipy.io.savemat("modes.mat", {"V": morgpu.reduce(fom, "modal", order=4).second_order.shapes})
-    options = ("--rom modes.mat", "--method modal --order 4")
-    for number, option in enumerate(options):
-        assert run(f"certify beam.mat --samples X.npy {option} --out {number}.csv")[0] == 0
-    given, own = (np.loadtxt(f"{number}.csv", delimiter=",", skiprows=1, usecols=1) for number in (0, 1))
-    assert given == pytest.approx(own, rel=1e-6)

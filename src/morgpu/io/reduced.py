@@ -13,7 +13,6 @@ from ..certification import load_certifier
 from ..certification.offline.storage import is_certifier
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel
-from ..models.mechanics import mechanics
 from .conventions import sampling_time
 from .entry import listing
 from .matrices import as_columns
@@ -32,15 +31,12 @@ def load_reduced(path: Path, fom: LTISystem, names: Names | None = None) -> Redu
     found = Variables(path, names, _ROLES, _ANCHORS)
     fom = fom.to(HOST)
     with naming(path):
-        given_V = _as_vectors("V", found.take("V", "V", "VR"))
-        V = _basis("V", given_V, fom)
-        W = _basis("W", _as_vectors("W", found.take("W", "W", "WR")), fom)
+        V = _basis("V", found.take("V", "V", "VR"), fom)
+        W = _basis("W", found.take("W", "W", "WR"), fom)
         system = _matrices(found, fom)
         state_map = found.take("state_map", "STATE_MAP")
         gives_initial_state = any(M is not None for M in (state_map, V, W))
-        if system is None and W is None and _are_shapes(given_V, fom):
-            rom = ReducedModel.from_shapes(fom, given_V)
-        elif system is None and V is not None:
+        if system is None and V is not None:
             rom = ReducedModel.from_projection(fom, V, W)
         elif system is None or not gives_initial_state:
             raise InputError(
@@ -59,8 +55,8 @@ def load_reduced(path: Path, fom: LTISystem, names: Names | None = None) -> Redu
     return rom
 
 
-def _as_vectors(name: str, V: Any) -> Any:
-    """With one vector a column."""
+def _basis(name: str, V: Any, fom: LTISystem) -> Any:
+    """One vector a column. A basis for the positions of a model of second order serves its velocities too."""
     if V is None:
         return None
     V = checks.dense(name, V, HOST)
@@ -68,24 +64,6 @@ def _as_vectors(name: str, V: Any) -> Any:
         V = V[:, None]
     elif V.ndim == 2 and V.shape[0] < V.shape[1]:
         V = V.T
-    return V
-
-
-def _are_shapes(V: Any, fom: LTISystem) -> bool:
-    """Whether V is a basis for the positions of a model of second order."""
-    if V is None or 2 * len(V) != fom.order:
-        return False
-    try:
-        mechanics(fom)
-    except InputError:
-        return False
-    return True
-
-
-def _basis(name: str, V: Any, fom: LTISystem) -> Any:
-    """A basis for the first half of the states serves the second half too."""
-    if V is None:
-        return None
     if 2 * len(V) == fom.order:
         V = scipy.linalg.block_diag(V, V)
     return checks.columns(name, V, HOST, fom.order)
