@@ -2,6 +2,7 @@
 
 import ctypes
 import ctypes.util
+import pickle
 import platform
 from contextlib import contextmanager
 
@@ -68,6 +69,16 @@ def test_an_alpha_from_another_rounding_mode_is_not_proved_for_any_certifier_tha
         assert not other.evaluate(X, input_norm=1.0).total_is_bound
 
 
+def test_a_gain_from_another_rounding_mode_is_not_proved_in_a_copy_or_a_pickle():
+    certifier = Certifier(*pair())
+    restricted = certifier.restrict(X)
+    with rounding_upward(), pytest.warns(CertificateWarning, match="round to nearest"):
+        assert not certifier.gain().is_bound
+    for other in (restricted, pickle.loads(pickle.dumps(certifier))):
+        with pytest.warns(CertificateWarning, match="round to nearest"):
+            assert not other.gain().is_bound
+
+
 def test_a_trace_from_another_rounding_mode_is_not_proved_even_if_that_call_was_refused():
     fom, rom = pair()
     certifier = Certifier(fom, rom, horizon=1.0)
@@ -109,6 +120,8 @@ def test_emulated_products_on_a_gpu_prove_nothing(monkeypatch):
     monkeypatch.setenv("CUBLAS_EMULATE_DOUBLE_PRECISION", "1")
     with pytest.warns(CertificateWarning, match="CUBLAS_EMULATE"):
         assert not certifier.evaluate(X).is_bound
+    with pytest.warns(CertificateWarning, match="CUBLAS_EMULATE"):
+        assert not certifier.gain().is_bound
 
 
 def test_norms_of_rows_neither_vanish_nor_overflow(backend):

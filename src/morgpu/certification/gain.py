@@ -41,6 +41,10 @@ def checked_band(low: Any, high: Any, dt: float | None) -> tuple[float, float]:
     if dt is None:
         return start, end
     nyquist = math.pi / dt
+    if min(end, nyquist) == math.inf:
+        raise InputError(
+            "the band ends at π/dt, which is beyond the range of double precision; change the unit of time"
+        )
     if start > nyquist:
         raise InputError(f"the band starts at {start:g} rad/s, above the Nyquist frequency π/dt = {nyquist:g} rad/s")
     return start, min(end, nyquist)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import checks
 from .._cache import Lazy, Memo
-from ..backend import HOST, Array, Backend, backend_of
+from ..backend import Array, Backend, backend_of
 from ..backend.arrays import is_dask
 from ..errors import InputError
 from ..integration.piecewise import for_samples
@@ -126,7 +126,8 @@ class Judge:
         """The largest gain of the error on a checked band. If it is not proved, the user is told."""
         self.watch.look()
         gain, assumption = self.evidence.response.gain(low, high)
-        if reason := assumption or self.evidence.assumption or self.arithmetic_fault(HOST):
+        backend = backend_of(self.evidence.error.rows)  # an expansion may have been made there just now
+        if reason := assumption or self.evidence.assumption or self.arithmetic_fault(backend):
             notices.report_unproved(f"the gain is not proved: {reason}", self.require_proof)
         return replace(gain, is_bound=not reason, repair=self.evidence.repair)
 
