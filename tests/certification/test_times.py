@@ -178,6 +178,7 @@ def test_a_very_steep_rise_in_a_long_input(norm):
     assert 0.995 * truth <= result.lower <= truth * (1 + 1e-6) and truth <= result.upper <= 1.005 * truth
 
 
+@pytest.mark.filterwarnings("ignore:.*the largest entry of B is below")
 @pytest.mark.parametrize("size", [1e-171, 1e-250, 1e171])
 def test_the_peak_gain_of_a_tiny_or_huge_impulse_response(size):
     fom = LTISystem(np.diag([-1e55, -2e55]), np.full(2, size * 1e55), [1, 1], E=1e55 * np.eye(2))

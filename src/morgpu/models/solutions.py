@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from ..structures.choice import by_energy, make_structure, may_fall_back, unscal
 from ..structures.descriptor import has_algebraic_part, ordinary_form
 from ..structures.form import Form
 from ..structures.time_base import Continuous, TimeBase, damped, is_enough, time_base, users_poles
+from ..structures.underflow import range_fault
 from .dynamics import Dynamics
 
 NAME = "the full model"
@@ -49,12 +51,17 @@ class Solutions:
     @cached
     def _undamped(self) -> "Solvers":
         """For the ordinary form as it stands."""
+        is_discrete = self._all_time.dt is not None
+        fault = range_fault(self._given, NAME, is_discrete)
+
+        def solvers(form: Form) -> Solvers:
+            noted = replace(form, assumption=form.assumption or fault)
+            return Solvers(noted, Continuous(), self._backend, self._solver)
+
         if not has_algebraic_part(self._given.pencil):
             with suppress(SingularError):
-                return Solvers(self._given, Continuous(), self._backend, self._solver)
-        is_discrete = self._all_time.dt is not None
-        form = ordinary_form(self._given, self._backend, self._solver, is_discrete)
-        return Solvers(form, Continuous(), self._backend, self._solver)
+                return solvers(self._given)
+        return solvers(ordinary_form(self._given, self._backend, self._solver, is_discrete))
 
     @property
     def dynamics(self) -> Dynamics:

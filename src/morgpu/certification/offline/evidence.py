@@ -26,6 +26,7 @@ from ...proving.compression import compress, guide_rows
 from .alpha import alpha_by_impulse, verify_alpha
 from .attempts import SOLVER_FAILURES, Aim, Attempt, attempts, best_attempt, up_to
 from .frequency import PairResponse, SavedResponse
+from .given import reduced_range_fault
 from .sharpening import SMALL, WIDE, WIDE_FOR_INPUTS, WIDE_FOR_INPUTS_IF_SMALL, WIDE_FOR_PEAKS, WORTH_SHARPENING
 from .traces import Draft, Traced, Tracer, exact_units, reduced_in_units
 
@@ -148,7 +149,7 @@ class _Pair:
         self._best = min(proved or found, key=lambda attempt: attempt.width)
         # The attempts that assume no more than the best. An undamped one comes first.
         self._candidates = [attempt for attempt in found if attempt.assumption == self._best.assumption]
-        self.assumption = self._best.assumption or solutions(fom).spoiled
+        self.assumption = self._best.assumption or solutions(fom).spoiled or reduced_range_fault(rom)
         if not self.assumption:
             self.assumption = arithmetic_fault(self._best.dynamics.backend)
 
