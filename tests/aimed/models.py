@@ -190,13 +190,14 @@ def stiff_structure(rng, n):
 
 
 def light_structure(rng, n):
-    """Close or repeated frequencies, a mode that no output sees, a stiff link, a dashpot, or a little asymmetry."""
+    """Close or repeated frequencies, an unseen mode, stiff links, a massless unknown, a dashpot, or asymmetry."""
     masses = max(n - 2, 2)
     B, C = ports(rng, masses)
     C = C[: rng.integers(1, 3)]
     M = np.diag(power(rng, -1, 1, masses))
-    if chance(rng, 0.3):
-        M[-1, -1] = power(rng, -8, -2)
+    if chance(rng, 0.4):
+        M[-1, -1] = pick(rng, 0, 0, power(rng, -8, -2))
+        B[-1] *= M[-1, -1] != 0
         K = springs(rng, masses, rng.uniform(1, 7))
     else:
         frequencies = np.sort(power(rng, 0, 1.5, masses))
@@ -207,12 +208,12 @@ def light_structure(rng, n):
         C = C @ inverse_modes
     damping = power(rng, -2.5, -1) * M + power(rng, -4, -1) * K
     damping[0, 0] += pick(rng, 0, 0, power(rng, -3, 1))
-    if chance(rng, 0.3):
+    if chance(rng, 0.3) and M[-1, -1]:
         skew = np.triu(rng.standard_normal((masses, masses)), k=1) * power(rng, -14, -5)
         M, damping, K = (X + pick(rng, 0, 1) * M.diagonal().min() * (skew - skew.T) for X in (M, damping, K))
     unit = power(rng, -6, 6)
     model = LTISystem.second_order(unit * M, unit * damping, unit * K, B, C, pick(rng, None, None, C[::-1]))
-    B = model.B + pick(rng, 0, 0, 0, 1) * model.B[::-1]
+    B = model.B + pick(rng, 0, 0, 0, np.sign(M[-1, -1])) * model.B[::-1]
     return model.A.toarray(), B, model.C, model.E.toarray()
 
 

@@ -100,6 +100,45 @@ def test_a_free_structure_on_a_horizon(rng, used_lanczos):
     assert result.lower <= truth * (1 + 1e-12) and truth * (1 - 1e-12) <= result.upper < truth * (1 + 1e-6)
 
 
+@pytest.mark.parametrize("norm, horizon", [("l2", None), ("l2", 3.0), ("peak", 3.0)])
+def test_massless_unknowns_give_what_their_elimination_gives(rng, used_lanczos, norm, horizon):
+    """The dense solvers eliminate them, by another lemma."""
+    n = 10
+    step = np.eye(n) - np.eye(n, k=-1)
+    M = np.diag(rng.uniform(1, 2, n) * (np.arange(n) % 3 != 1))
+    K = step.T * rng.uniform(50, 100, n) @ step
+    matrices = (M, 0.02 * M + 0.01 * K, K, np.eye(n)[-1], np.eye(n)[[-1, 4]])
+    dense = LTISystem.second_order(*matrices, solver="dense")
+    fom = LTISystem.second_order(*matrices, solver="sparse")
+    X = rng.standard_normal((2 * n, 3))
+    u = morgpu.PiecewiseLinear([0, 1, 2], [0, 30, 0])
+    with fem.lanczos_at_any_size(1e-8):
+        rom = morgpu.reduce(fom, "bt-aug", order=4, initial_states=X)
+        certifier = Certifier(fom, rom, norm=norm, horizon=horizon)
+        found = certifier.evaluate(X, u=u)
+        alpha = certifier.alpha
+    assert used_lanczos() and found.is_bound
+    reference = Certifier(dense, rom, norm=norm, horizon=horizon)
+    expected = reference.evaluate(X, u=u)
+    assert (found.lower <= expected.upper).all() and (expected.lower <= found.upper).all()
+    assert (found.upper < 1.01 * found.lower).all()
+    assert alpha == pytest.approx(reference.alpha, rel=0.03)
+
+
+@pytest.mark.parametrize("method", ["bt", "spa", "irka", "isrk"])
+def test_reductions_of_a_structure_with_massless_unknowns(rng, used_lanczos, method):
+    n = 12
+    step = np.eye(n) - np.eye(n, k=-1)
+    M = np.diag(rng.uniform(1, 2, n) * (np.arange(n) % 2))
+    K = step.T * rng.uniform(50, 100, n) @ step
+    matrices = (M, 0.02 * M + 0.01 * K, K, np.eye(n)[-1], np.eye(n)[-2])
+    with fem.lanczos_at_any_size(1e-8):
+        rom = morgpu.reduce(LTISystem.second_order(*matrices, solver="sparse"), method, order=4)
+    assert used_lanczos()
+    expected = morgpu.reduce(LTISystem.second_order(*matrices, solver="dense"), method, order=4)
+    np.testing.assert_allclose(transfer(rom.forced, 1j), transfer(expected.forced, 1j), rtol=1e-4)
+
+
 def test_on_every_back_end_and_through_a_file(rng, backend, tmp_path, used_lanczos):
     need("flint")
     fom = chain(rng)

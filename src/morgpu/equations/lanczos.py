@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import EPS
 from ..backend.linalg import column_norms
 from ..backend.memory import require_memory
 
 _EXHAUSTED = 1e-11  # of a new vector: if no more is outside the basis, that is rounding
 _DEPENDENT = 1e-14  # a smaller eigenvalue of a block's Gram matrix with unit diagonal is rounding
+_MASSLESS = 1e-14  # of the largest modal mass, for unit stiffness: a smaller one is rounding
 _PROPORTIONAL = 1e-7  # of a row of the damping: what files with eight digits leave of αM + βK
 _FITS = 4  # of α and β, each without the rows that the last one fitted worst
 
@@ -18,7 +18,7 @@ _FITS = 4  # of α and β, each without the rows that the last one fitted worst
 class SmallStructure(NamedTuple):
     """ż = A z + N Zᵀp and y = C z, where Z is K times the next block of vectors.
 
-    With the basis V, the states are z = [`positions`ᵀVᵀK q; `velocities`ᵀVᵀM p]. Their norm is the root of the energy.
+    With the basis V, the states are z = `positions`ᵀV K q + `velocities`ᵀV M p. Their norm is the root of the energy.
     """
 
     A: np.ndarray
@@ -97,24 +97,41 @@ class Lanczos:
         """The Galerkin projection in its own undamped modes, for y = Cq q + Cp p."""
         basis = slice(self.size)
         block = slice(self.size, self._count)
-        flexibilities, Q = np.linalg.eigh(self._mass[basis, basis])
-        flexibilities = np.maximum(flexibilities[::-1], EPS * flexibilities[-1])
-        frequencies = flexibilities**-0.5
-        positions = Q[:, ::-1]
-        velocities = positions * frequencies
-
-        D = velocities.T @ self._damping[basis, basis] @ velocities
+        masses, Q = np.linalg.eigh(self._mass[basis, basis])
+        masses = masses[::-1]
+        Q = Q[:, ::-1]
+        frequencies = masses[masses > _MASSLESS * masses[0]] ** -0.5
+        damping = Q.T @ self._damping[basis, basis] @ Q
         if is_proportional:  # the modes are then independent, which makes all later work cheap
-            D = np.diag(D.diagonal())
-        omega = np.diag(frequencies)
-        A = np.block([[np.zeros_like(D), omega], [-omega, -D]])
-        V = self.V[basis]
-        C = np.hstack([(Cq @ V.T) @ positions, (Cp @ V.T) @ velocities])
+            damping = np.diag(damping.diagonal())
+        A = _state_matrix(frequencies, damping)
 
+        V = self.V[basis]
+        positions = Q @ np.eye(self.size, len(A))
+        velocities = -positions @ A.T
+        C = (Cq @ V.T) @ positions + ((Cp @ V.T) @ positions) @ A
         mass_coupling = self._mass[block, basis] @ velocities
         damping_coupling = self._damping[block, basis] @ velocities
-        N = np.hstack([-mass_coupling * frequencies, mass_coupling @ D - damping_coupling]).T
-        return SmallStructure(A, C, N, positions, velocities, D.diagonal() / (2 * frequencies))
+        N = -(A @ mass_coupling.T + damping_coupling.T)
+        damping_ratios = damping.diagonal()[: len(frequencies)] * frequencies / 2
+        return SmallStructure(A, C, N, positions, velocities, damping_ratios)
+
+
+def _state_matrix(frequencies: np.ndarray, damping: np.ndarray) -> np.ndarray:
+    """For modes of unit stiffness, of which the first have these frequencies and the others no mass.
+
+    The states are all positions, and then the velocity over the frequency of each mode with mass.
+    """
+    modes = len(damping)
+    massive = slice(len(frequencies))
+    massless = slice(len(frequencies), modes)
+    positions = np.eye(modes, modes + len(frequencies))
+    rates = np.zeros_like(positions)
+    rates[massive, modes:] = np.diag(frequencies)
+    other_forces = positions[massless] + damping[massless, massive] @ rates[massive]
+    rates[massless] = -np.linalg.solve(damping[massless, massless], other_forces)
+    forces = positions[massive] + damping[massive] @ rates
+    return np.vstack([rates, -frequencies[:, None] * forces])
 
 
 def dashpot_rows(M: Any, G: Any, K: Any, most: int) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """The solver state of one system: its ordinary form, and for each time base the structures that serve it."""
 
 import copy
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -26,6 +27,7 @@ from ..structures import Structure
 from ..structures.choice import by_energy, make_structure, may_fall_back, unscaled
 from ..structures.descriptor import has_algebraic_part, ordinary_form
 from ..structures.form import Form
+from ..structures.massless import MasslessStructure, has_massless_unknowns
 from ..structures.time_base import Continuous, TimeBase, damped, is_enough, time_base, users_poles
 from ..structures.underflow import range_fault
 from .dynamics import Dynamics
@@ -34,6 +36,8 @@ NAME = "the full model"
 _KEPT_BASES = 3  # each holds its own factors and Gramians: more would save solves, and cost memory
 _RATE_TRIALS = 12  # dampings that are tried before an instability is reported; each costs a realisation
 _BLIND_TRIALS = 3  # the same where the failure names no pole, so that the rate can only be doubled
+
+log = logging.getLogger("morgpu")
 
 
 class Solutions:
@@ -46,6 +50,7 @@ class Solutions:
         self._all_time = time_base(dt)
         self._growth_rate = 0.0  # the fastest growth that was found
         self._by_base: Memo[TimeBase, Solvers] = Memo(_KEPT_BASES)
+        self._massless_by_base: Memo[TimeBase, Solvers | None] = Memo(_KEPT_BASES)
         self.spoiled = ""  # a fault of the processor, under which some of this may have been computed
 
     @cached
@@ -68,7 +73,27 @@ class Solutions:
         """For work that needs no Gramian. Its A is that of the user's own time."""
         return self._undamped.dynamics
 
+    @cached
+    def _has_massless_unknowns(self) -> bool:
+        is_allowed = self._all_time.dt is None and self._solver != "dense"
+        return is_allowed and has_algebraic_part(self._given.pencil) and has_massless_unknowns(self._given)
+
+    def _without_ordinary_form(self, base: TimeBase) -> "Solvers | None":
+        """For a structure with massless unknowns, if Lanczos vectors expand it."""
+        form = base.stable_form(self._given, NAME)
+        try:
+            dynamics = Dynamics(MasslessStructure(form.pencil, NAME, self._backend), form, base)
+            _ = dynamics.realisation  # so that its failure shows here
+        except (ConvergenceError, SingularError) as error:
+            log.info("%s: no Lanczos vectors, since %s", NAME, error)
+            return None
+        return Solvers(form, base, self._backend, self._solver, dynamics)
+
     def _solvers(self, base: TimeBase) -> "Solvers":
+        if self._has_massless_unknowns:
+            found = self._massless_by_base.get(base, lambda: self._without_ordinary_form(base))
+            if found is not None:
+                return found
         if base == Continuous():
             return self._undamped
 
@@ -120,13 +145,14 @@ class _Choice(NamedTuple):
 class Solvers:
     """One stable form: its first choice of structure, and what stands in where that fails."""
 
-    def __init__(self, form: Form, base: TimeBase, backend: Backend, solver: str) -> None:
+    def __init__(
+        self, form: Form, base: TimeBase, backend: Backend, solver: str, first: Dynamics | None = None
+    ) -> None:
         self._form = form
         self.base = base
         self._solver = solver
         self._backend = backend
-        first = self._with_solver(solver)
-        self._choice = _Choice(first, has_tried_adi=False)
+        self._choice = _Choice(first or self._with_solver(solver), has_tried_adi=False)
         self._failure: MorgpuError | None = None
 
     def _with_solver(self, solver: str) -> Dynamics:

@@ -56,8 +56,8 @@ def expand_motion(motion: Motion, C: Ball, scaling: np.ndarray, backend: Backend
     Raises ConvergenceError, with the reason, where this kind of expansion does not suit the model.
     """
     M, G, K = (sp.csr_array(ball.mid + ball.mid.T) * 0.5 for ball in (motion.M, motion.G, motion.K))
-    if not all((matrix.diagonal() > 0).all() for matrix in (M, G, K)):
-        raise ConvergenceError("some unknown has no mass, damping or stiffness")
+    if not all((matrix.diagonal() > 0).all() for matrix in (G, K)):
+        raise ConvergenceError("some unknown has no damping or stiffness")
     of_positions, Cp = np.hsplit(C.to(HOST).mid * scaling, 2)
     Cq = of_positions + motion.rate * Cp
     dashpots = dashpot_rows(M, G, K, _MOST_LOADS)
@@ -139,7 +139,6 @@ def _estimate(lanczos: Lanczos, small: SmallStructure, solve_damping: Solve) -> 
 
 def _proposal(lanczos: Lanczos, estimate: _Estimate) -> MotionProposal:
     """The expansion of the small structure, taken to the large one."""
-    of_positions, of_velocities = np.hsplit(estimate.rows, 2)
-    P = lanczos.KV[: lanczos.size].T @ (estimate.small.positions @ of_positions.T)
-    Y = lanczos.V[: lanczos.size].T @ (estimate.small.velocities @ of_velocities.T)
+    P = lanczos.KV[: lanczos.size].T @ (estimate.small.positions @ estimate.rows.T)
+    Y = lanczos.V[: lanczos.size].T @ (estimate.small.velocities @ estimate.rows.T)
     return MotionProposal(estimate.basis, P, Y, estimate.Z, estimate.N)

@@ -40,20 +40,24 @@ class SecondOrderStructure(SparseStructure):
 
     def realise(self, C: Ball) -> ExpandedRealisation:
         """From Lanczos vectors for a large, lightly damped structure; else by ADI."""
-        if self.order >= _LEAST_FOR_LANCZOS and self._pencil.start is None:
+        if is_worth_lanczos(self._pencil):
             try:
-                return self._by_lanczos(C)
-            except (ConvergenceError, SingularError, StabilityError, np.linalg.LinAlgError) as error:
+                return self._by_lanczos(self._pencil, C)
+            except ConvergenceError as error:
                 log.info("%s: ADI, and no Lanczos vectors, since %s", self.name, error)
         return super().realise(C)
 
-    def _by_lanczos(self, C: Ball) -> ExpandedRealisation:
+    def _by_lanczos(self, pencil: Pencil, C: Ball) -> ExpandedRealisation:
+        """Raises ConvergenceError, with the reason, where this expansion does not suit the pencil."""
         check_range("A", self.A.data)
-        motion = motion_of(*self._pencil.sparse())
+        motion = motion_of(*pencil.sparse())
         if motion is None:
             raise ConvergenceError("its velocities are not plainly those of its positions")
         _, weights = self._scalings
-        expansion = expand_motion(motion, C, weights, self.backend)
+        try:
+            expansion = expand_motion(motion, C, weights, self.backend)
+        except (SingularError, StabilityError, np.linalg.LinAlgError) as error:
+            raise ConvergenceError(str(error)) from None
         return ExpandedRealisation(expansion, lambda: expansion.decay, lambda _: self._by_adi(C))
 
     def _by_adi(self, C: Ball) -> Expansion | None:
@@ -74,6 +78,11 @@ class SecondOrderStructure(SparseStructure):
         """Krylov projections stay stable where A is balanced, and it is not in these states."""
         scalings = balanced_scalings(*self._given, times.slowest_rate)
         return SparseStructure(self._pencil, self.name, self.backend, scalings)
+
+
+def is_worth_lanczos(pencil: Pencil) -> bool:
+    """Whether the pencil is large, and does not come from one with constraints."""
+    return pencil.order >= _LEAST_FOR_LANCZOS and pencil.start is None
 
 
 def second_order_structure(pencil: Pencil, name: str, backend: Backend) -> SecondOrderStructure | None:

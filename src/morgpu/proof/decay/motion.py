@@ -66,6 +66,12 @@ def motion_of(A: SparseBall, E: SparseBall) -> Motion | None:
     return Motion(M, G + M.times(rate), K + G.times(rate), rate)
 
 
+def massless_unknowns(M: SparseBall) -> np.ndarray:
+    """Which unknowns have a row and a column of zeros in every member of M."""
+    magnitudes = M.magnitude()
+    return np.asarray(magnitudes.sum(axis=0) + magnitudes.sum(axis=1) == 0)
+
+
 @dataclass(frozen=True, eq=False)
 class FormNorm:
     """‖x‖² = xᵀS x, for a symmetric S in the ball `matrix`. It is at least ‖`roots` ∘ x‖²."""
@@ -133,14 +139,16 @@ class MotionDecay:
 def motion_decay(
     motion: Motion, scaling: np.ndarray, find: FindDiagonal, solve_damping: Solve, backend: Backend
 ) -> MotionDecay | None:
-    """None unless the symmetric parts of M, G and K are shown to be definite, and their skew parts small."""
-    norms = []
-    for matrix in (motion.M, motion.G, motion.K):
-        found = _form_norm(matrix, find)
-        if found is None:
-            return None
-        norms.append(found)
-    mass, damping, stiffness = norms
+    """None unless the symmetric parts of M, G and K are shown to be definite, and their skew parts small.
+
+    M need be so only on the unknowns that have mass.
+    """
+    massless = massless_unknowns(motion.M)
+    mass = _mass_norm(motion.M, massless, find)
+    damping = _form_norm(motion.G, find)
+    stiffness = _form_norm(motion.K, find)
+    if mass is None or damping is None or stiffness is None:
+        return None
 
     mu = math.sqrt(_between(damping, mass.matrix.magnitude(), damping))
     reach = SAFETY * (mu + _damping_over_stiffness(damping, stiffness, mu, find))
@@ -157,11 +165,13 @@ def motion_decay(
     slack = SAFETY / (1 - theta)
 
     nu = math.sqrt(_between(mass, damping.matrix.magnitude(), mass))
+    if massless.any():  # their velocities follow from the other states
+        nu += _between(damping, motion.G.magnitude(), mass) + _between(damping, motion.K.magnitude(), stiffness)
     P = _energy_matrix(stiffness.matrix, mass.matrix, motion.rate).between(1 / scaling, 1 / scaling)
     energy = EnergyAllowance(sp.csr_array(P.mid), SAFETY * norm_bound(P.radius), slack, backend)
     if not math.isfinite(nu + energy.worst):
         return None
-    peak_ratio = SAFETY * max(1 / reach, nu)
+    peak_ratio = SAFETY * (1 / reach + nu)
     return MotionDecay(mass, damping, stiffness, solve_damping, reach, slack, peak_ratio, energy, scaling)
 
 
@@ -178,6 +188,17 @@ def _form_norm(matrix: SparseBall, find: FindDiagonal) -> FormNorm | None:
     if not diagonal.min() > least:
         return None
     return FormNorm(symmetric, np.sqrt(diagonal / SAFETY))
+
+
+def _mass_norm(M: SparseBall, massless: np.ndarray, find: FindDiagonal) -> FormNorm | None:
+    """The same for the unknowns that have mass. The others get infinite roots, which leave them out of `_between`."""
+    massive = np.flatnonzero(~massless)
+    found = _form_norm(M.part(massive, massive), find)
+    if found is None:
+        return None
+    roots = np.full(len(massless), np.inf)
+    roots[massive] = found.roots
+    return FormNorm(M.doubled_part(1).scaled(0.5), roots)
 
 
 def _between(left: FormNorm, magnitudes: Any, right: FormNorm) -> float:

@@ -78,12 +78,13 @@ def check_motion(
     from_coupling = gains @ np.abs(N) @ decay.damping.dual(Ball(Z), decay.solve_damping)
     eta = float(SAFETY * (from_coupling + from_states + from_outputs))
     rows, factor_error = _factor(P, U, motion.rate, decay.scaling)
-    if not math.isfinite(eta + factor_error):
-        raise ConvergenceError("the residuals of the structure's expansion are not finite")
+    if not (0 < eta < math.inf and factor_error < math.inf):
+        raise ConvergenceError("the residuals of the structure's expansion are out of range")
+    direct_share = from_outputs / eta  # only that part of η does not pass through the states of the basis
     return Expansion(
         replace(basis, state_gains=gains),
         Factor(backend.asarray(rows), is_ordered=True),
-        decay,
+        replace(decay, peak_ratio=SAFETY * decay.peak_ratio * direct_share),
         output_residual=eta,
         factor_error=factor_error,
         energy=decay.energy * eta,
