@@ -80,7 +80,8 @@ class Solutions:
 
     def _without_ordinary_form(self, base: TimeBase) -> "Solvers | None":
         """For a structure with massless unknowns, if Lanczos vectors expand it."""
-        form = base.stable_form(self._given, NAME)
+        noted = replace(self._given, assumption=range_fault(self._given, NAME, is_discrete=False))
+        form = base.stable_form(noted, NAME)
         try:
             dynamics = Dynamics(MasslessStructure(form.pencil, NAME, self._backend), form, base)
             _ = dynamics.realisation  # so that its failure shows here
