@@ -1,6 +1,7 @@
 """The expansion of lightly damped structures from Lanczos vectors."""
 
 import logging
+from unittest import mock
 
 import fem
 import numpy as np
@@ -137,6 +138,21 @@ def test_reductions_of_a_structure_with_massless_unknowns(rng, used_lanczos, met
     assert used_lanczos()
     expected = morgpu.reduce(LTISystem.second_order(*matrices, solver="dense"), method, order=4)
     np.testing.assert_allclose(transfer(rom.forced, 1j), transfer(expected.forced, 1j), rtol=1e-4)
+
+
+@pytest.mark.parametrize("massless", [False, True])
+def test_a_wide_interval_goes_on_to_the_other_solvers(rng, used_lanczos, massless):
+    n = 8
+    step = np.eye(n) - np.eye(n, k=-1)
+    M = np.diag(np.r_[not massless, np.ones(n - 1)])
+    K = 80 * step.T @ step
+    fom = LTISystem.second_order(M, 0.02 * M + 0.01 * K, K, np.eye(n)[-1], np.eye(n)[-1], solver="sparse")
+    with fem.lanczos_at_any_size(1e3), mock.patch("morgpu.structures.second_order._MOST_FOR_ADI", 100):
+        result = Certifier(fom, ReducedModel.from_shapes(fom, np.arange(1.0, n + 1))).evaluate(
+            rng.standard_normal(2 * n)
+        )
+    assert used_lanczos() and result.is_bound
+    assert result.upper < (1 + 1e-6) * result.lower
 
 
 def test_on_every_back_end_and_through_a_file(rng, backend, tmp_path, used_lanczos):

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from ..structures.choice import by_energy, make_structure, may_fall_back, unscal
 from ..structures.descriptor import has_algebraic_part, ordinary_form
 from ..structures.form import Form
 from ..structures.massless import MasslessStructure, has_massless_unknowns
+from ..structures.second_order import is_affordable_for_adi
 from ..structures.time_base import Continuous, TimeBase, damped, is_enough, time_base, users_poles
 from ..structures.underflow import range_fault
 from .dynamics import Dynamics
@@ -88,13 +90,25 @@ class Solutions:
         except (ConvergenceError, SingularError) as error:
             log.info("%s: no Lanczos vectors, since %s", NAME, error)
             return None
-        return Solvers(form, base, self._backend, self._solver, dynamics)
+        return Solvers(form, base, self._backend, self._solver, dynamics, partial(self._in_ordinary_form, base))
+
+    def _in_ordinary_form(self, base: TimeBase) -> Dynamics | None:
+        """What follows those vectors where they are too coarse: only if it is affordable, and assumes nothing more."""
+        if not is_affordable_for_adi(self._given.pencil):
+            return None
+        with if_possible(), self._ordinary_solvers(base).realised() as dynamics:
+            if not dynamics.form.assumption and dynamics.form.is_proper:
+                return dynamics
+        return None
 
     def _solvers(self, base: TimeBase) -> "Solvers":
         if self._has_massless_unknowns:
             found = self._massless_by_base.get(base, lambda: self._without_ordinary_form(base))
             if found is not None:
                 return found
+        return self._ordinary_solvers(base)
+
+    def _ordinary_solvers(self, base: TimeBase) -> "Solvers":
         if base == Continuous():
             return self._undamped
 
@@ -147,8 +161,16 @@ class Solvers:
     """One stable form: its first choice of structure, and what stands in where that fails."""
 
     def __init__(
-        self, form: Form, base: TimeBase, backend: Backend, solver: str, first: Dynamics | None = None
+        self,
+        form: Form,
+        base: TimeBase,
+        backend: Backend,
+        solver: str,
+        first: Dynamics | None = None,
+        last: Callable[[], Dynamics | None] = lambda: None,
     ) -> None:
+        """`first` replaces the choice that `solver` would make, and `last` is tried after all others."""
+        self._last = last
         self._form = form
         self.base = base
         self._solver = solver
@@ -236,6 +258,8 @@ class Solvers:
         if dynamics.structure.weights is not None:
             with suppress(TooLargeError):
                 yield self._unscaled
+        with suppress(TooLargeError):
+            yield self._last()
 
 
 def _sharper(dynamics: Dynamics) -> Expansion | None:

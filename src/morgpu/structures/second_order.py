@@ -62,7 +62,7 @@ class SecondOrderStructure(SparseStructure):
 
     def _by_adi(self, C: Ball) -> Expansion | None:
         """The expansion for an error that is too small for Lanczos vectors to resolve, where it is affordable."""
-        if self.order > _MOST_FOR_ADI:
+        if not is_affordable_for_adi(self._pencil):
             return None
         with if_possible():
             return super().realise(C).expansion()
@@ -81,8 +81,14 @@ class SecondOrderStructure(SparseStructure):
 
 
 def is_worth_lanczos(pencil: Pencil) -> bool:
-    """Whether the pencil is large, and does not come from one with constraints."""
-    return pencil.order >= _LEAST_FOR_LANCZOS and pencil.start is None
+    """Whether the pencil has many differential states, and does not come from one with constraints."""
+    _, E = pencil.sparse()
+    return bool(np.count_nonzero(E.mid.diagonal()) >= _LEAST_FOR_LANCZOS) and pencil.start is None
+
+
+def is_affordable_for_adi(pencil: Pencil) -> bool:
+    """For a lightly damped structure."""
+    return pencil.order <= _MOST_FOR_ADI
 
 
 def second_order_structure(pencil: Pencil, name: str, backend: Backend) -> SecondOrderStructure | None:
