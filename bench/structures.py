@@ -1,23 +1,26 @@
 """A lightly damped steel plate, beside the modal analysis that its engineer would run anyway."""
 
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
-from harness import race, row
-from scipy.sparse.linalg import eigsh, splu
+from harness import fact, race, row
+from scale import memory
+from scipy.sparse.linalg import eigsh
 
 import morgpu
+from morgpu.factorisation import factorise
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from fem import steel_plate
+from fem import lowest_modes, steel_plate
 
 
-def beside_eigsh(cells, damping_ratio, most_times):
-    """The model is the 20 lowest modes, and the states are the static deflections under the two forces."""
+def job(cells, damping_ratio):
+    """The work, with M and K. The model is the 20 lowest modes, and the states are the two static deflections."""
     M, damping, K, B, C = steel_plate(cells, damping_ratio)
-    modes = eigsh(K, 20, M, sigma=0)[1]
-    deflections = splu(K.tocsc()).solve(B)
+    _, modes = lowest_modes(M, K)
+    deflections = factorise(K, "K").solve(B)
     X = np.vstack([deflections, np.zeros_like(deflections)])
 
     def certify():
@@ -25,6 +28,11 @@ def beside_eigsh(cells, damping_ratio, most_times):
         certifier = morgpu.Certifier(fom, morgpu.ReducedModel.from_shapes(fom, modes), require_proof=True)
         return certifier, certifier.evaluate(X, rtol=1e-2), certifier.alpha
 
+    return certify, M, K
+
+
+def beside_eigsh(cells, damping_ratio, most_times):
+    certify, M, K = job(cells, damping_ratio)
     times, found = race(ours=certify, theirs=lambda: eigsh(K, 100, M, sigma=0))
     certifier, result, alpha = found["ours"]
     width = ((result.upper - result.lower) / result.delta).max()
@@ -46,3 +54,15 @@ def plate():
 
 def fine_plate():
     beside_eigsh((80, 26, 4), 0.01, most_times=5)
+
+
+def huge_plate():
+    certify, _, K = job((156, 52, 7), 0.01)
+    start = time.perf_counter()
+    _, result, _ = certify()
+    seconds = time.perf_counter() - start
+    width = ((result.upper - result.lower) / result.delta).max()
+    peak = memory("self", "VmHWM") / 1e9
+    fact(
+        f"Plate, {K.shape[0]:,} unknowns", f"{seconds:.3g} s, peak {peak:.1f} GB (target 16); interval {width:.1%} wide"
+    )

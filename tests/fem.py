@@ -7,9 +7,10 @@ from unittest import mock
 import numpy as np
 import scipy.integrate
 import scipy.sparse as sp
-from scipy.sparse.linalg import eigsh, splu
+from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from morgpu import LTISystem
+from morgpu.factorisation import factorise
 
 
 def cantilever_matrices(elements):
@@ -54,6 +55,13 @@ def steel_bar(cells=(40, 4, 4)):
     return LTISystem.second_order(M, 2 * M + 1e-4 * K, K, B, B.T), np.vstack([shapes, 0 * shapes])
 
 
+def lowest_modes(M, K):
+    """Twenty squared frequencies and their shapes. SciPy's own factors would be too slow for the finest meshes."""
+    factor = factorise(K, "K")
+    inverse = LinearOperator(K.shape, lambda x: factor.solve(x.reshape(-1, 1)), dtype=float)
+    return eigsh(K, 20, M, sigma=0, OPinv=inverse, v0=np.ones(K.shape[0]))
+
+
 def steel_plate(cells=(30, 10, 2), damping_ratio=0.01):
     """M, the damping, K, B and C of a plate of 0.6 × 0.2 × 0.02 m, with that ratio at its modes 1 and 20."""
     M, K, places, directions = steel_block((0.6, 0.2, 0.02), cells)
@@ -62,7 +70,7 @@ def steel_plate(cells=(30, 10, 2), damping_ratio=0.01):
         distances = np.linalg.norm(places - [x, y, 0.02], axis=1) + (directions != 2)
         return np.eye(1, len(places), np.argmin(distances))[0]
 
-    lowest, *_, highest = np.sqrt(np.sort(eigsh(K, 20, M, sigma=0, v0=np.ones(len(places)))[0]))
+    lowest, *_, highest = np.sqrt(np.sort(lowest_modes(M, K)[0]))
     damping = 2 * damping_ratio / (lowest + highest) * (lowest * highest * M + K)
     B = np.column_stack([vertical_at(0.6, 0), vertical_at(0.3, 0.2)])
     return M, damping, K, B, np.array([vertical_at(0.6, 0.2), vertical_at(0.45, 0.1)])
