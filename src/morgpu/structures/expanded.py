@@ -12,6 +12,8 @@ from ..proof.decay.protocol import Decay
 from ..proof.expansions.expansion import Expansion
 from ..proving.a_priori import expansion_distance
 
+_WORTH_USING = 0.9  # of the first expansion's allowance
+
 
 class ExpandedRealisation:
     """(S, WB, G). It has the model's response for every state, so one large solve serves all inputs and
@@ -75,4 +77,8 @@ class ExpandedRealisation:
 
     @cached
     def sharper(self) -> Expansion | None:
-        return self._sharpen(self._checked.decay)
+        """None also if it is hardly better, as where the first was refined already: each use costs an error map."""
+        found = self._sharpen(self._checked.decay)
+        if found is None or found.worst() > _WORTH_USING * self._checked.worst():
+            return None
+        return found
