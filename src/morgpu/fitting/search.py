@@ -5,7 +5,10 @@ and the full model is the small output-normal pair (S, G). No step of the search
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -18,6 +21,7 @@ from ..equations.stability import require_stable
 from ..equations.sylvester import Projector
 from ..errors import MorgpuError, TooLargeError, if_possible
 from ..proof.expansions.expansion import Expansion
+from .estimates import Estimator, find_estimator
 
 TINY = 1e-300  # stands in for a tolerance or size of zero, so that one can divide by it
 
@@ -29,6 +33,32 @@ _FIRST_ORDER = 16  # tried first, and doubled until a model passes
 _FIRST_STRIDE = 2  # down from a passing order where a smaller one is expected nearby; it doubles
 _LEAST_REWEIGHTING = 0.3  # in one round, so that a sample which passes easily is not forgotten at once
 _EXTRA_DAMPING = 1e-12  # of a state's rate: above rounding, and too little to change the errors that are sought
+_AGREEMENT = 1e-3  # of the excess: an estimate that is further below that of its model has misled the search
+
+
+class _Truncation(Protocol):
+    """What the search needs to know of a truncation."""
+
+    @property
+    def order(self) -> int: ...
+
+    @property
+    def errors(self) -> np.ndarray: ...
+
+
+T = TypeVar("T", bound=_Truncation)
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    """The truncation to the columns of V, of which only the errors have been estimated."""
+
+    V: Array
+    errors: np.ndarray
+
+    @property
+    def order(self) -> int:
+        return int(self.V.shape[1])
 
 
 @dataclass(frozen=True)
@@ -78,18 +108,28 @@ class Search:
     def run(self, max_order: int) -> Candidate | None:
         """The smallest candidate that passes or, if none does, the one that comes closest.
 
-        Each round balances with new weights, and looks below the best order so far. None if no truncation is usable.
+        None if no truncation is usable. Estimates lead the search where they can, and then only one model is made.
         """
+        estimator = find_estimator(self._S, self._G, self._Y, self._limits)
+        estimate = None if estimator is None else self._best(max_order, partial(_estimate, estimator))
+        if estimate is not None:
+            candidate = self._candidate(estimate.V)
+            if self._excess(candidate) <= (1 + _AGREEMENT) * max(self._excess(estimate), 1.0):
+                return candidate
+        return self._best(max_order, self._candidate)
+
+    def _best(self, max_order: int, truncate: Callable[[Array], T | None]) -> T | None:
+        """Each round balances with new weights, and looks below the best order so far."""
         weights = self._first_weights
         most = min(max_order, self._S.shape[0])
-        best: Candidate | None = None
-        closest: Candidate | None = None
+        best: T | None = None
+        closest: T | None = None
         idle_rounds = 0
         for _ in range(_ROUNDS):
             # (S, G) is output-normal, so the singular vectors of the samples' Gramian balance it.
             U = left_vectors(self._sign.factor(_weighted_factor(self._Y, weights), by_row=False))
             is_first_round = best is None and closest is None
-            passing, failing = self._smallest(U, most, from_the_top=not is_first_round)
+            passing, failing = self._smallest(U, most, truncate, from_the_top=not is_first_round)
             closest = min(closest, failing, key=self._excess)
             if passing is None:
                 idle_rounds += 1
@@ -109,7 +149,7 @@ class Search:
             return np.sqrt(to_host(column_squares(self._Y - X @ starts) + column_squares(rest @ starts)))
         return np.full(len(self._limits), math.inf)
 
-    def _reweighting(self, failing: Candidate) -> np.ndarray:
+    def _reweighting(self, failing: _Truncation) -> np.ndarray:
         """Factors that shift weight to the samples that `failing` serves worst, as Lawson's iteration does.
 
         Those beyond the worst one that must pass are the allowed misses, and lose weight too.
@@ -119,19 +159,19 @@ class Search:
         for_others = np.maximum(ratios, _LEAST_REWEIGHTING)
         return np.where(ratios > 1, for_misses, for_others)
 
-    def _smallest(self, U: Array, most: int, *, from_the_top: bool) -> tuple[Candidate | None, Candidate | None]:
+    def _smallest(self, U: Array, most: int, truncate: Callable[[Array], T | None], *, from_the_top: bool) -> tuple[T | None, T | None]:
         """By bisection, the smallest passing candidate up to order `most`, and the failing one that came closest.
 
         `from_the_top` is for an answer that is expected near `most`: start there, and go down in growing strides.
         """
-        passing: Candidate | None = None
-        failing: Candidate | None = None
+        passing: T | None = None
+        failing: T | None = None
         failing_order = 0
         passing_order = most + 1
         order = most if from_the_top else min(_FIRST_ORDER, most)
         stride = _FIRST_STRIDE
         while passing_order - failing_order > 1:
-            candidate = self._candidate(U, order)
+            candidate = truncate(U[:, :order])
             if self._excess(candidate) <= 1:
                 passing_order = order
                 passing = candidate
@@ -148,18 +188,17 @@ class Search:
                 order = (failing_order + passing_order) // 2
         return passing, failing
 
-    def _excess(self, candidate: Candidate | None) -> float:
+    def _excess(self, candidate: _Truncation | None) -> float:
         """The error over the limit of the worst sample that must pass; infinite for no candidate."""
         if candidate is None:
             return math.inf
         return excess_over(self._limits, candidate.errors, self._misses)
 
-    def _candidate(self, U: Array, order: int) -> Candidate | None:
-        """The truncation to U[:, :order], whose initial state gives the orthogonal projection of the output.
+    def _candidate(self, V: Array) -> Candidate | None:
+        """The truncation to the columns of V, whose initial state gives the orthogonal projection of the output.
 
         None if the truncation is unstable, or one of its equations cannot be solved.
         """
-        V = U[:, :order]
         A = V.T @ self._S @ V
         C = self._G @ V
         try:
@@ -181,6 +220,11 @@ class Search:
         X = self._project(self._G.T @ C, A)
         rest = SignIteration(A, "the reduced model").factor((C - self._G @ X).T, transposed=True).T
         return X, rest
+
+
+def _estimate(estimator: Estimator, V: Array) -> _Estimate | None:
+    errors = estimator.errors(V)
+    return None if errors is None else _Estimate(V, errors)
 
 
 def _weighted_factor(Y: Array, weights: np.ndarray) -> Array:
