@@ -1,46 +1,94 @@
 """The doubling that takes each channel of a response up to a horizon, or until nothing of it is left."""
 
+import math
 from fractions import Fraction
+from functools import partial
 
+import numpy as np
+
+from ..backend import Array
+from ..backend.arrays import host_copies
+from ..backend.linalg import column_norms
 from ..backend.memory import require_memory
 from ..backend.threads import single_threaded
-from ..proof.expansions.basis import Channel
-from ..proof.expansions.error_map import ResponseMap
+from ..backend.wide import stacked_product, tail_norms
+from ..proof.expansions.basis import Basis, Channel, DenseBasis
+from ..proof.expansions.error_map import ResponseMap, leading_part
 from ..proof.time.horizon import Horizon, Interval
 
 _BYTES_PER_ENTRY = 400  # of a square matrix of a channel's order: the temporaries of products in extended precision
 _WORTH_THREADS = 2000  # states
 _LOOK_EVERY = 4  # doublings; looking at what is left costs about as much as one
 _NEGLIGIBLE = 0.125  # of the allowance
+_WORTH_CUTTING = 0.85  # of the states of a basis; a cut that keeps more does not repay a second comparison
+_WORST_STEPS = 4  # their errors about equal those of all doublings, which rise and fall geometrically
+_MOST_FLOW_ERROR = 1e-4  # at the end; near 1 the error of a flow would be squared, and no longer doubled
 
 
-def on_horizon(response: ResponseMap, end: Fraction, damping: float, *, is_discrete: bool) -> ResponseMap:
-    """The map whose norm is that of the response up to `end`, with the damping undone."""
+def on_horizon(response: ResponseMap, end: Fraction, damping: float, harmless: float, *, is_discrete: bool) -> ResponseMap:
+    """The map whose norm is that of the response up to `end`, with the damping undone.
+
+    Rough products serve wherever they add no more than about `harmless` to the allowance.
+    """
     horizon = Horizon.of(response, end, damping, is_discrete=is_discrete)
     height = response.coefficients.shape[0]
     if height == 0:
         return horizon.response
     with single_threaded(height < _WORTH_THREADS):
         channels = [channel for channel in response.channels() if len(channel.states) and channel.G.shape[0]]
-        return horizon.joined([horizon.part(channel, _cover(horizon, channel)) for channel in channels])
+        for_each = harmless / math.sqrt(max(len(channels), 1))
+        return horizon.joined([horizon.part(channel, _cover(horizon, channel, for_each)) for channel in channels])
 
 
-def _cover(horizon: Horizon, channel: Channel) -> Interval:
+@np.errstate(all="ignore")
+def shortened(basis: Basis, output: ResponseMap, X: Array, harmless: float) -> tuple[DenseBasis, ResponseMap] | None:
+    """Without the last states, if many of them hold little of the output, as they do after a refinement.
+
+    Together they may hold `harmless` times the norm of each state in X.
+    """
+    if not isinstance(basis, DenseBasis):
+        return None
+    S = basis.S.mid
+    unit_states = X / column_norms(X)
+    products = host_copies(*(block @ unit_states for block in output.blocks))
+    first_states = stacked_product(output.coefficients, products, slice(None))
+    tails = np.max([tail_norms(w**2) for w in first_states.T], axis=0)
+    for count in np.flatnonzero(tails < harmless):
+        if count > _WORTH_CUTTING * len(S):
+            break
+        if count > 0 and not S[count:, :count].any():
+            return leading_part(basis, output, int(count))
+    return None
+
+
+def _cover(horizon: Horizon, channel: Channel, harmless: float) -> Interval:
     """Double the first interval, and join those lengths that are binary digits of the horizon."""
     size = _BYTES_PER_ENTRY * len(channel.states) ** 2
     require_memory(size, "a finite horizon for a model of this order", "leave the horizon out")
-    power = horizon.first_interval(channel)
+    may_be_rough = partial(_may_be_rough, horizon, harmless)
+    power = horizon.first_interval(channel, may_be_rough)
     count = int(horizon.end / power.length)
     total = None
     for digit in range(count.bit_length()):
+        is_looked_at = digit % _LOOK_EVERY == 0
+        if digit and 2 * power.length == horizon.end:  # no flow is needed beyond the end
+            return power.followed_by(power)
         if digit:
-            power = power.doubled()
-        if digit % _LOOK_EVERY == 0 and power.length < horizon.end and _is_over(horizon, channel, power):
+            power = power.doubled(may_be_rough, is_measured=is_looked_at)
+        if is_looked_at and power.length < horizon.end and _is_over(horizon, channel, power):
             return power
         if count >> digit & 1:
             total = power if total is None else power.followed_by(total)
     assert total is not None
     return total
+
+
+def _may_be_rough(horizon: Horizon, harmless: float, error: float, length: Fraction) -> bool:
+    """Whether this error of a flow over `length` is expected to stay harmless. Each later doubling doubles it."""
+    if not error < _MOST_FLOW_ERROR * float(length / horizon.end):
+        return False
+    final_error = _WORST_STEPS * error * float(horizon.end / length) * horizon.growth
+    return final_error * horizon.size < harmless
 
 
 def _is_over(horizon: Horizon, channel: Channel, interval: Interval) -> bool:

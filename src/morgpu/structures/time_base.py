@@ -73,8 +73,8 @@ class Continuous:
         length = 0.0 if horizon is None else horizon
         return amplification(self.rate * length)
 
-    def restrict(self, response: ResponseMap, horizon: float) -> ResponseMap:
-        return on_horizon(response, Fraction(horizon), self.rate, is_discrete=False)
+    def restrict(self, response: ResponseMap, horizon: float, harmless: float) -> ResponseMap:
+        return on_horizon(response, Fraction(horizon), self.rate, harmless, is_discrete=False)
 
 
 @dataclass(frozen=True)
@@ -161,8 +161,8 @@ class Discrete:
             return amplification(0)
         return amplification(self.steps(horizon) * math.log(self.radius))
 
-    def restrict(self, response: ResponseMap, horizon: float) -> ResponseMap:
-        return on_horizon(response, Fraction(self.steps(horizon)), self.radius, is_discrete=True)
+    def restrict(self, response: ResponseMap, horizon: float, harmless: float) -> ResponseMap:
+        return on_horizon(response, Fraction(self.steps(horizon)), self.radius, harmless, is_discrete=True)
 
 
 TimeBase = Continuous | Discrete

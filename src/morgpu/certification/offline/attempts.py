@@ -1,25 +1,27 @@
 """The error maps of a pair of models: one for each stable form that is worth trying, from its best expansion."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._progress import stage
-from ...backend import HOST
+from ...backend import HOST, Array
 from ...backend.linalg import scale_rows, unscale_rows
 from ...backend.threads import single_threaded
 from ...equations.stability import require_stable
-from ...errors import ConvergenceError, SingularError, StabilityError
+from ...errors import ConvergenceError, SingularError, StabilityError, if_possible
 from ...models import LTISystem, ReducedModel
 from ...models.dynamics import Dynamics
 from ...models.reduced import given_parts, provenance
 from ...models.solutions import Solvers
 from ...models.system import solutions
+from ...proof.expansions.basis import Basis
 from ...proof.expansions.error_map import ResponseMap
 from ...proof.expansions.expansion import Expansion
 from ...proving.comparison import NAME
 from ...proving.error_map import error_map
+from ...proving.horizon import shortened
 from ...structures.time_base import time_base, users_poles
 from .given import as_given
 from .sharpening import WIDE, narrowest, probe_states, width
@@ -32,6 +34,8 @@ SOLVER_FAILURES = (StabilityError, ConvergenceError, SingularError)
 # Below both of these sizes, the products of an error map gain nothing from threads.
 _SMALL_REDUCED_ORDER = 200
 _SMALL_BASIS = 500
+_FOR_FEWER_STATES = 4  # times a harmless allowance, which stays well below WIDE: the time is cubic in the states
+_DEAR_HORIZON = 200  # rows of a map, from which its restriction takes longer than all else in an attempt
 
 
 class Aim(NamedTuple):
@@ -52,6 +56,8 @@ class Attempt:
     full: Expansion
     all_time: ResponseMap
     error: ResponseMap  # up to the horizon; `all_time` if there is none, and for a trace
+    harmless: float = 0.0  # what the work on a horizon may add to an allowance, to save time
+    shorter_output: ResponseMap | None = None  # the full model's response in fewer states, only for L2 on the horizon
 
     @property
     def assumption(self) -> str:
@@ -110,34 +116,67 @@ def require_stable_parts(rom: ReducedModel, dt: float | None) -> None:
 
 
 def best_attempt(solvers: Solvers, rom: ReducedModel, aim: Aim) -> Attempt:
-    """From the first expansion of this stable form that is narrow enough, or else from its narrowest."""
+    """From the first expansion of this stable form that is narrow enough, or else from its narrowest.
+
+    Where the horizon is dear, estimates choose the expansion, and only its map is restricted.
+    """
     with solvers.realised() as first, stage("error map"):
         free, _ = given_parts(rom)
         reduced, reduced_form = as_given(free, first.base)
         probes = probe_states(provenance(rom).training, first)
 
+        def error_of(dynamics: Dynamics, basis: Basis, output: ResponseMap) -> ResponseMap:
+            state_map = unscale_rows(rom.state_map.T, dynamics.state_weights).T
+            return error_map(basis, output, reduced.enclosure, reduced_form.C, state_map)
+
         def attempt(dynamics: Dynamics, full: Expansion) -> tuple[float, Attempt]:
             """The width that one expansion gives, and its attempt."""
             output = dynamics.output_map(full)
-            weights = dynamics.state_weights
             is_small = rom.free.order < _SMALL_REDUCED_ORDER and full.basis.S.mid.shape[0] < _SMALL_BASIS
             with single_threaded(is_small):
-                state_map = unscale_rows(rom.state_map.T, weights).T
-                all_time = error_map(full.basis, output, reduced.enclosure, reduced_form.C, state_map)
-                X = scale_rows(probes, weights)
-                if aim.is_for_trace:
-                    error = all_time
-                    share = width(all_time, output.blocks[0], X, dynamics.base, aim.horizon)
+                all_time = error_of(dynamics, full.basis, output)
+                found = Attempt(
+                    width=np.inf, solvers=solvers, dynamics=dynamics, full=full, all_time=all_time, error=all_time
+                )
+                if aim.is_for_trace or _is_dear(aim, all_time):
+                    X = scale_rows(probes, dynamics.state_weights)
+                    estimate = width(all_time, output.blocks[0], X, dynamics.base, aim.horizon)
+                    found = replace(found, width=estimate.share, harmless=estimate.harmless)
                 else:
-                    error = up_to(aim.horizon, dynamics, all_time)
-                    share = width(error, output.blocks[0], X, dynamics.base)
-            return share, Attempt(
-                width=share, solvers=solvers, dynamics=dynamics, full=full, all_time=all_time, error=error
-            )
+                    found = _restricted(found, all_time, aim.horizon, probes)
+            return found.width, found
 
-        return narrowest(solvers.expansions(), attempt, aim.enough)
+        best = narrowest(solvers.expansions(), attempt, aim.enough)
+        if not _is_dear(aim, best.all_time):
+            return best
+        response = best.all_time
+        dynamics = best.dynamics
+        X = scale_rows(probes, dynamics.state_weights)
+        harmless = _FOR_FEWER_STATES * best.harmless / dynamics.base.growth(aim.horizon)
+        shorter = shortened(best.full.basis, dynamics.output_map(best.full), X, harmless)
+        if shorter is not None:
+            basis, output = shorter
+            with if_possible():
+                response = error_of(dynamics, basis, output)
+                best = replace(best, shorter_output=output)
+        return _restricted(best, response, aim.horizon, probes)
 
 
-def up_to(horizon: float | None, dynamics: Dynamics, response: ResponseMap) -> ResponseMap:
+def _is_dear(aim: Aim, response: ResponseMap) -> bool:
+    """Whether this aim needs the response restricted to a horizon, and that takes long."""
+    is_restricted = aim.horizon is not None and not aim.is_for_trace
+    return is_restricted and response.coefficients.shape[0] >= _DEAR_HORIZON
+
+
+def _restricted(attempt: Attempt, response: ResponseMap, horizon: float | None, probes: Array) -> Attempt:
+    """With this map of its error up to the horizon, if there is one, and the width that this map has."""
+    dynamics = attempt.dynamics
+    error = up_to(horizon, dynamics, response, attempt.harmless)
+    output_rows = dynamics.output_map(attempt.full).blocks[0]
+    found = width(error, output_rows, scale_rows(probes, dynamics.state_weights), dynamics.base)
+    return replace(attempt, width=found.share, error=error)
+
+
+def up_to(horizon: float | None, dynamics: Dynamics, response: ResponseMap, harmless: float) -> ResponseMap:
     """The map of this response up to the horizon, if there is one."""
-    return response if horizon is None else dynamics.base.restrict(response, horizon)
+    return response if horizon is None else dynamics.base.restrict(response, horizon, harmless)

@@ -167,7 +167,8 @@ class _Pair:
     def output(self) -> Enclosure:
         """Of the L2 norm of the full model's free response, up to the horizon."""
         dynamics = self._best.dynamics
-        return self._enclosure(up_to(self._horizon, dynamics, self._output_map), dynamics)
+        response = self._best.shorter_output or self._output_map
+        return self._enclosure(up_to(self._horizon, dynamics, response, self._best.harmless), dynamics)
 
     def alpha(self) -> ForcedBound:
         """The least proved bound on the forced L2 error, or the least of all if none is proved."""

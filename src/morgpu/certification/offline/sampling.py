@@ -1,6 +1,6 @@
 """Rough L2 norms of a response up to a horizon. They steer the choice of an expansion, and enter no bound.
 
-The outputs are sampled at times that double, so each sample costs one squaring of a small matrix.
+The outputs are sampled in steps that double, so a few samples cost one squaring of a small matrix.
 """
 
 import math
@@ -14,6 +14,7 @@ from ...proof.expansions.error_map import ResponseMap
 from ...structures.time_base import TimeBase
 
 _LEAST_HALVINGS = 4  # of the horizon: an output may pass through zero at any one time
+_STEPS_IN_A_DOUBLING = 16  # the step doubles when this many have passed, so an oscillation is seen at many phases
 _DECAYED = 1e-20  # the size of a flow after which nothing counts
 
 
@@ -54,11 +55,18 @@ def _discrete_energies(S: np.ndarray, G: np.ndarray, w: np.ndarray, radius: floa
 
 def _energies(G: np.ndarray, flow: np.ndarray, w: np.ndarray, step: float, doublings: int) -> np.ndarray:
     """Up to the time 2^`doublings` `step`, for the `flow` over one step. Each sample stands for all up to the next."""
-    energies: np.ndarray = step * column_squares(G @ w)
-    for _ in range(doublings):
-        energies += step * column_squares(G @ (flow @ w))
-        flow = flow @ flow
-        step *= 2
-        if not _DECAYED < largest(flow) < math.inf:
+    energies = np.zeros(w.shape[1])
+    steps_passed = 0
+    steps_in_all = 2**doublings
+    while steps_passed < steps_in_all:
+        if steps_passed == _STEPS_IN_A_DOUBLING:
+            flow = flow @ flow
+            step *= 2
+            steps_passed //= 2
+            steps_in_all //= 2
+        energies += step * column_squares(G @ w)
+        w = flow @ w
+        steps_passed += 1
+        if steps_passed == _STEPS_IN_A_DOUBLING and not _DECAYED < largest(flow) < math.inf:
             break
     return energies

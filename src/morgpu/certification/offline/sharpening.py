@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,6 +31,14 @@ _NEGLIGIBLE = 1e-7  # of the output: an error below it counts as this much
 _LARGE = 10_000  # states; then a second expansion takes many seconds
 _NEGLIGIBLE_IF_LARGE = 1e-5  # so a larger error counts as negligible
 _PROBES = 8  # training states on which an expansion is judged
+_HARMLESS = 2e-4  # of the error: an allowance that no user would pay time to be rid of
+
+
+class Width(NamedTuple):
+    """The largest allowance among some states as a `share` of their error, and one for a unit state that is small."""
+
+    share: float
+    harmless: float
 
 
 def narrowest(
@@ -77,7 +85,7 @@ def probe_states(training: Array | None, dynamics: Dynamics) -> Array:
 
 
 @np.errstate(all="ignore")
-def width(error: ResponseMap, output_rows: Array, X: Array, base: TimeBase, horizon: float | None = None) -> float:
+def width(error: ResponseMap, output_rows: Array, X: Array, base: TimeBase, horizon: float | None = None) -> Width:
     """The largest allowance among the states X, as a share of their error plus a negligible part of their output.
 
     With a `horizon`, `error` is a map for all time in this `base`, and the width is an estimate of that which its
@@ -101,4 +109,8 @@ def width(error: ResponseMap, output_rows: Array, X: Array, base: TimeBase, hori
     negligible = _NEGLIGIBLE_IF_LARGE if X.shape[0] > _LARGE else _NEGLIGIBLE
     sizes = errors + negligible * row_norms(outputs.T)
     shares = np.where(allowances == 0, 0.0, allowances / sizes)
-    return float(np.nan_to_num(shares, nan=np.inf, posinf=np.inf).max())
+    unit_sizes = sizes / to_host(row_norms(X.T))
+    return Width(
+        share=float(np.nan_to_num(shares, nan=np.inf, posinf=np.inf).max()),
+        harmless=_HARMLESS * float(np.nan_to_num(unit_sizes, nan=0.0, posinf=0.0).min()),
+    )

@@ -6,8 +6,8 @@ from fractions import Fraction
 
 from ...backend import Array, Backend, backend_of
 from ...backend.linalg import row_norms
-from .rounding import Ball, block, gamma
-from .splitting import head_bits, thirds, two_sum
+from .rounding import SAFETY, Ball, block, gamma, magnitude_norm
+from .splitting import head_bits, heads_of, thirds, two_sum
 
 _BESIDE_PRODUCT = 3  # roundings of a small term: one to form its factor, and two to add the three products
 
@@ -101,6 +101,21 @@ def exact_sum(terms: Iterable[Array], low: Ball) -> Extended:
         low = low + Ball(carry)
     high, mid = two_sum(high, low.mid)  # where the terms cancel, this makes the low part the smaller one again
     return Extended(high, Ball(mid, low.radius))
+
+
+def rough_product(A: Extended, B: Extended) -> tuple[Extended, float]:
+    """The product of the midpoints from three plain ones, and a bound on the norm of its error (Lemma 20).
+
+    With the heads a and b and the tails α and β, a b is exact and a β + α B.high rounds. α B.low is left out.
+    """
+    a, b = heads_of(A.high, B.high)
+    alpha = A.high - a + A.low.mid
+    beta = B.high - b + B.low.mid
+    high, low = two_sum(a @ b, a @ beta + alpha @ B.high)
+    size_of_alpha = magnitude_norm(alpha)
+    rounded = magnitude_norm(a) * magnitude_norm(beta) + size_of_alpha * magnitude_norm(B.high)
+    left_out = size_of_alpha * magnitude_norm(B.low.mid)
+    return Extended(high, Ball(low)), SAFETY * (gamma(B.high.shape[0] + _BESIDE_PRODUCT) * rounded + left_out)
 
 
 def extended_block(rows: list[list[Extended]]) -> Extended:

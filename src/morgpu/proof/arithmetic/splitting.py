@@ -38,7 +38,7 @@ def split_sum(*pairs: tuple[Array, Array], start: Array | None = None) -> SplitS
     small_products = []
     carries = []
     for left, right in pairs:
-        left_head, right_head = _heads(left, right)
+        left_head, right_head = heads_of(left, right)
         left_tail = left - left_head
         right_tail = right - right_head
         exact = product(left_head, right_head)
@@ -57,7 +57,7 @@ def split_sum(*pairs: tuple[Array, Array], start: Array | None = None) -> SplitS
 
 def split_pair(left: Array, right: Array) -> list[tuple[Array, Array]]:
     """Pairs whose products sum to left @ right, and give `split_sum` another 20 bits."""
-    left_head, right_head = _heads(left, right)
+    left_head, right_head = heads_of(left, right)
     return [(left_head, right_head), (left_head, right - right_head), (left - left_head, right)]
 
 
@@ -75,7 +75,7 @@ def thirds(A: Array, axis: int, bits: int) -> tuple[Array, Array, Array]:
     return first, second, rest - second
 
 
-def _heads(left: Array, right: Array) -> tuple[Array, Array]:
+def heads_of(left: Array, right: Array) -> tuple[Array, Array]:
     """A row on the left and a column on the right each have one grid, so their product is a sum of integers."""
     bits = head_bits(left.shape[1])
     return _head(left, axis=1, bits=bits), _head(right, axis=0, bits=bits)

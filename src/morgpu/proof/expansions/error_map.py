@@ -10,10 +10,11 @@ import numpy as np
 from ...backend import Array, backend_of, to_host
 from ...backend.linalg import block_diagonal, column_norms, norm, row_norms
 from ...backend.wide import panels, stacked_product
+from ...errors import ConvergenceError
 from ..arithmetic.rounding import SAFETY, gamma
 from ..decay.allowance import Allowance
 from ..decay.energy_norm import EnergyAllowance
-from .basis import Channel, empty_basis
+from .basis import Channel, DenseBasis, empty_basis
 from .comparison import Comparison
 from .expansion import Expansion
 
@@ -87,6 +88,26 @@ def output_map(full: Expansion) -> ResponseMap:
         energy=full.energy,
         row_norms=to_host(row_norms(rows)),
         is_ordered=full.factor.is_ordered,
+    )
+
+
+def leading_part(basis: DenseBasis, output: ResponseMap, count: int) -> tuple[DenseBasis, ResponseMap]:
+    """The first `count` states of a basis and of the `output` in it, with the others in the allowance (Lemma 27a).
+
+    This holds for L2 norms of the free response, and for nothing else.
+    """
+    kept = slice(count)
+    dropped = slice(count, None)
+    if basis.S.mid[dropped, kept].any():
+        raise ConvergenceError("the leading states of the basis drive the others")
+    leading = DenseBasis(basis.S.part(kept, kept), basis.G.part(columns=kept), basis.find_decay)
+    tail = replace(output, coefficients=output.coefficients[dropped])
+    of_tail = Allowance(tail.rounding(), stacked_product(tail.coefficients, tail.blocks, slice(None)))
+    return leading, replace(
+        output,
+        allowance=(output.allowance + of_tail).compact(output.energy is not None),
+        coefficients=output.coefficients[kept],
+        channels=lambda: leading.channels(empty_basis(leading)),
     )
 
 

@@ -7,12 +7,14 @@ from fractions import Fraction
 import numpy as np
 
 from ...backend.linalg import column_norms
-from ..arithmetic.extended import Extended, extended_block
-from ..arithmetic.rounding import SAFETY, Ball, accurate_sum, block, magnitude_norm, require_finite, spectral_norm
+from ..arithmetic.extended import Extended, extended_block, rough_product
+from ..arithmetic.rounding import SAFETY, Ball, accurate_sum, block, gamma, magnitude_norm, require_finite, spectral_norm
 from .rows import Rows, halved_rises
 
 FIRST_STEP = 1 / 16  # ‖S‖h, up to which Taylor series are used
 _TERMS = 13  # they leave 1e-27, which doubling multiplies by ‖S‖T
+_ROUGH_TERMS = 11  # they leave 1e-23, which is about the rounding of a rough product
+_SQUARING = 8  # roundings that the new `size` of a rough doubling takes, at most
 
 
 def amplification(exponent: float) -> float:
@@ -25,6 +27,7 @@ class Flow:
     """Φ = e^{Sh} is within `error` of I + `increment`, and `size` bounds the norms of both.
 
     The increment keeps the slow modes. Each doubling doubles the error, so a stiff S needs the extended precision.
+    The rough methods keep six digits fewer, and take three products where the others take eight.
     """
 
     increment: Extended
@@ -48,9 +51,23 @@ class Flow:
         for k in range(_TERMS, 1, -1):
             coefficient *= k
             series = Sh @ (series + Extended.of(coefficient * identity))
-        # Each term that is left out is less than half of the one before, so twice the first bounds them all.
-        truncation = 2 * FIRST_STEP ** (_TERMS + 1) / math.factorial(_TERMS + 1)
-        return Flow.of(series.times(Fraction(1, coefficient)), truncation)
+        return Flow.of(series.times(Fraction(1, coefficient)), _truncation(_TERMS))
+
+    @staticmethod
+    def rough_exponential(Sh: Extended) -> "Flow":
+        """As `exponential`, with one `error` for the whole series in place of its radius."""
+        identity = np.eye(len(Sh.high))
+        radius = Sh.low.error()
+        series = Extended.of(np.zeros_like(identity))
+        error = 0.0
+        for k in range(_ROUGH_TERMS, 0, -1):
+            coefficient = math.factorial(_ROUGH_TERMS) // math.factorial(k)
+            factor = series + Extended.of(coefficient * identity)
+            series, rounding = rough_product(Sh, factor)
+            size_of_factor = magnitude_norm(factor.high) + magnitude_norm(factor.low.mid)
+            error = FIRST_STEP * (error + factor.low.error()) + radius * size_of_factor + rounding
+        divisor = math.factorial(_ROUGH_TERMS)
+        return Flow.of(series.times(Fraction(1, divisor)), error / divisor + _truncation(_ROUGH_TERMS))
 
     def matrix(self) -> Ball:
         """Φ, but for `error`."""
@@ -61,13 +78,36 @@ class Flow:
         M = self.increment
         return Flow.of(M @ M + M.scaled(2.0), 2 * self.error * self.size)
 
+    def roughly_doubled(self) -> tuple["Flow", float]:
+        """As `doubled`, and the error that this step adds. `size` is squared, with its slack, until `measured`."""
+        M = self.increment
+        square, of_product = rough_product(M, M)
+        increment = square + M.scaled(2.0)
+        rounding = SAFETY * (of_product + increment.low.error())
+        error = SAFETY * (2 * self.error * self.size + rounding)
+        require_finite(error)
+        size = (1 + gamma(_SQUARING)) * (self.size * self.size + rounding)
+        return Flow(increment.center(), error, size), rounding
+
+    def measured(self) -> "Flow":
+        """With `size` taken from the matrix itself."""
+        return Flow.of(self.increment, self.error)
+
     def pulled(self, later: Rows) -> Rows:
         """Rows that act on the state after the interval, as rows that act on the state before it."""
         L = Ball(later.matrix)
         product = accurate_sum((L, Ball(self.increment.high)), start=L) + L @ self.increment.low
         carried = later.errors * self.size
+        others = carried + product.error()
         from_flow = L.norm() * self.error
-        return Rows(product.mid, carried + product.error() + from_flow)
+        if from_flow > others[0]:  # then the dearer norm pays
+            from_flow = SAFETY * spectral_norm(L.mid) * self.error
+        return Rows(product.mid, others + from_flow)
+
+
+def _truncation(terms: int) -> float:
+    """Each term of e^{Sh} that is left out is less than half of the one before, so twice the first bounds them all."""
+    return 2 * FIRST_STEP ** (terms + 1) / math.factorial(terms + 1)
 
 
 def _plus_identity(M: Extended) -> Ball:

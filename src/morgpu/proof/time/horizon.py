@@ -1,6 +1,7 @@
 """Responses on a finite horizon, in either time base (Lemmas 20, 21, 27 and 28). Bases are small, so on the host."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from .span import Span, taylor_span
 from .steps import first_step
 from .taylor import taylor_series
 
+MayBeRough = Callable[[float, Fraction], bool]  # may a flow gain this error, over this length? Any answer is sound
 _CAUSE = "the horizon spans so many of the model's fastest time scales that the exponential loses its digits"
 
 
@@ -32,9 +34,14 @@ class Interval:
         assert self.flow is not None
         return Interval(self.length + later.length, self.span.followed_by(later.span, self.flow), None)
 
-    def doubled(self) -> "Interval":
+    def doubled(self, may_be_rough: MayBeRough, *, is_measured: bool) -> "Interval":
         assert self.flow is not None
-        return replace(self.followed_by(self), flow=self.flow.doubled())
+        twice = self.followed_by(self)
+        if may_be_rough(0.0, twice.length):
+            flow, rounding = self.flow.roughly_doubled()
+            if may_be_rough(rounding, twice.length):
+                return replace(twice, flow=flow.measured() if is_measured else flow)
+        return replace(twice, flow=self.flow.doubled())
 
 
 class ChannelPart(NamedTuple):
@@ -66,7 +73,7 @@ class Horizon:
         size = response.norm() if response.coefficients.shape[0] else 0.0
         return Horizon(response, end, damping, is_discrete, growth, size)
 
-    def first_interval(self, channel: Channel) -> Interval:
+    def first_interval(self, channel: Channel, may_be_rough: MayBeRough) -> Interval:
         """One step; in continuous time the horizon halved until Taylor's series serves."""
         if self.is_discrete:
             return Interval(Fraction(1), *first_step(channel.S, channel.G, self.damping))
@@ -81,7 +88,11 @@ class Horizon:
         Sh = S.scaled(unit).times(Fraction(step / unit))
         no_input = np.zeros((len(channel.states), 0))
         outputs = taylor_series(Ball(channel.G), Ball(channel.G @ no_input), Sh.ball(), no_input)
-        return Interval(Fraction(step), taylor_span(outputs, step).shortened(), Flow.exponential(Sh))
+        length = Fraction(step)
+        flow = Flow.rough_exponential(Sh) if may_be_rough(0.0, length) else None
+        if flow is None or not may_be_rough(flow.error, length):
+            flow = Flow.exponential(Sh)
+        return Interval(length, taylor_span(outputs, step).shortened(), flow)
 
     def state_after(self, channel: Channel, flow: Flow) -> float:
         """A bound on ‖Φ F‖ for the channel's rows of F, but for the error of the flow."""

@@ -1,0 +1,125 @@
+"""What makes a horizon fast: rough products, a shorter basis, and estimates in the search."""
+
+from fractions import Fraction
+
+import mpmath
+import numpy as np
+import pytest
+import scipy.linalg
+from oracles import assert_encloses, exact_errors, matrices
+
+import morgpu
+from morgpu import Certifier, LTISystem
+from morgpu.certification.offline import attempts, sharpening
+from morgpu.errors import ConvergenceError
+from morgpu.fitting import estimates
+from morgpu.proof.arithmetic.extended import Extended, rough_product
+from morgpu.proof.arithmetic.rounding import Ball
+from morgpu.proof.expansions.basis import output_normal
+from morgpu.proof.expansions.error_map import leading_part
+from morgpu.proof.time.flow import FIRST_STEP, Flow
+from morgpu.proving import horizon
+
+
+def exactly(M):
+    return mpmath.matrix(M.high.tolist()) + mpmath.matrix(M.low.mid.tolist())
+
+
+def norm(M):
+    return np.linalg.norm(np.array(M.tolist(), dtype=float), 2)
+
+
+def graded(rng, n):
+    high = rng.standard_normal((n, n)) * 10.0 ** rng.uniform(-4, 4, (n, n))
+    return Extended(high, Ball(1e-16 * high * rng.uniform(-1, 1, (n, n))))
+
+
+def chain(masses):
+    K = 2 * np.eye(masses) - np.eye(masses, k=1) - np.eye(masses, k=-1)
+    ends = np.eye(masses)[0]
+    return LTISystem.second_order(np.diag(np.linspace(1, 2, masses)), 0 * K, 1e3 * K, ends, ends, solver="dense")
+
+
+def test_a_rough_product_is_within_its_bound(rng):
+    A = graded(rng, 12)
+    B = graded(rng, 12)
+    product, error = rough_product(A, B)
+    with mpmath.workdps(60):
+        assert norm(exactly(A) * exactly(B) - exactly(product)) <= error < 1e-19 * norm(exactly(A)) * norm(exactly(B))
+
+
+@pytest.mark.parametrize("shift", [0.0, 1e-9])
+def test_a_rough_flow_holds_the_exponential(rng, shift):
+    S = output_normal(rng.standard_normal((6, 6)), 1e-4 * rng.standard_normal((1, 6))).S.mid
+    S = S / np.linalg.norm(S) * FIRST_STEP * 0.99 + shift * np.eye(6)
+    Sh = Extended.of(S).times(Fraction(2, 3))
+    flow = Flow.rough_exponential(Sh)
+    with mpmath.workdps(60):
+        exact = mpmath.expm(mpmath.matrix(S.tolist()) * 2 / 3)
+        for step in range(30):
+            assert norm(exact - mpmath.eye(6) - exactly(flow.increment)) <= flow.error < 1e-9
+            assert norm(exact) <= flow.size
+            flow, _ = flow.roughly_doubled()
+            if step % 4 == 0:
+                flow = flow.measured()
+            exact = exact * exact
+
+
+@pytest.mark.parametrize("harmless", [2e-4, 0.3])
+def test_the_shortcuts_keep_the_exact_error_in_the_interval(monkeypatch, rng, harmless):
+    """With a large `harmless`, the states that are cut carry a part of the error that the interval must show."""
+    cuts = []
+
+    def counted(basis, output, count):
+        cuts.append(count)
+        return leading_part(basis, output, count)
+
+    monkeypatch.setattr(attempts, "_DEAR_HORIZON", 0)
+    monkeypatch.setattr(attempts, "WIDE", 0.0)
+    monkeypatch.setattr(sharpening, "_HARMLESS", harmless)
+    monkeypatch.setattr(horizon, "leading_part", counted)
+    monkeypatch.setattr("morgpu.equations.modal._LEAST_ORDER", 0)
+    blocks = [[[-0.01, w], [-w, -0.01]] for w in np.linspace(20, 60, 7)]
+    fom = LTISystem(scipy.linalg.block_diag(*blocks), np.ones(14), np.repeat([1, 0.5, 0.1, 0.01, 1e-3, 1e-7, 1e-8], 2))
+    rom = morgpu.reduce(fom, "bt", order=4)
+    X = rng.standard_normal((14, 3))
+    result = Certifier(fom, rom, horizon=3.0).evaluate(X, rtol=1.0)
+    assert cuts and result.is_bound
+    assert_encloses(result, exact_errors(fom, rom, X, [3.0])[0], width=15 * harmless)
+    assert np.all(result.tol <= exact_errors(fom, None, X, [3.0])[0])
+
+
+def test_rough_steps_of_a_discrete_model_hold_the_recurrence(monkeypatch, rng):
+    monkeypatch.setattr(attempts, "_DEAR_HORIZON", 0)
+    A, B, C = matrices(rng)[:3]
+    A = 1.01 * A / np.abs(np.linalg.eigvals(A)).max()
+    fom = LTISystem(A, B, C, dt=1.0)
+    rom = morgpu.reduce(fom, "bt", order=5, horizon=45)
+    X = rng.standard_normal((len(A), 3))
+    power = np.linalg.matrix_power
+    errors = [C @ power(A, k) @ X - rom.free.C @ power(rom.free.A, k) @ rom.state_map @ X for k in range(45)]
+    assert_encloses(Certifier(fom, rom, horizon=45).evaluate(X), np.linalg.norm(np.vstack(errors), axis=0), 2e-3)
+
+
+def test_states_that_others_drive_are_not_cut(rng):
+    basis = output_normal(rng.standard_normal((4, 4)), rng.standard_normal((1, 4)))
+    with pytest.raises(ConvergenceError, match="drive"):
+        leading_part(basis, None, 2)
+
+
+@pytest.mark.parametrize("factor", [1.0, 0.1])
+def test_estimates_lead_to_the_same_order_even_if_they_are_wrong(monkeypatch, rng, factor):
+    fom = chain(12)
+    X = rng.standard_normal((fom.order, 5))
+    expected, _ = morgpu.fit(fom, X, rtol=0.1, horizon=1.0)
+    errors = estimates.Estimator.errors
+    calls = []
+
+    def scaled(self, V):
+        calls.append(V)
+        return factor * errors(self, V)
+
+    monkeypatch.setattr(estimates, "_WORTH_ESTIMATING", 0)
+    monkeypatch.setattr(estimates.Estimator, "errors", scaled)
+    rom, _ = morgpu.fit(fom, X, rtol=0.1, horizon=1.0)
+    assert calls and rom.order == expected.order
