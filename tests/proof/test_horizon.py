@@ -11,7 +11,6 @@ from oracles import assert_encloses, exact_errors, matrices
 import morgpu
 from morgpu import Certifier, LTISystem
 from morgpu.certification.offline import attempts, sharpening
-from morgpu.errors import ConvergenceError
 from morgpu.fitting import estimates
 from morgpu.proof.arithmetic.extended import Extended, rough_product
 from morgpu.proof.arithmetic.rounding import Ball
@@ -71,8 +70,9 @@ def test_the_shortcuts_keep_the_exact_error_in_the_interval(monkeypatch, rng, ha
     cuts = []
 
     def counted(basis, output, count):
-        cuts.append(count)
-        return leading_part(basis, output, count)
+        found = leading_part(basis, output, count)
+        cuts.append(found is not None)
+        return found
 
     monkeypatch.setattr(attempts, "_DEAR_HORIZON", 0)
     monkeypatch.setattr(attempts, "WIDE", 0.0)
@@ -84,7 +84,7 @@ def test_the_shortcuts_keep_the_exact_error_in_the_interval(monkeypatch, rng, ha
     rom = morgpu.reduce(fom, "bt", order=4)
     X = rng.standard_normal((14, 3))
     result = Certifier(fom, rom, horizon=3.0).evaluate(X, rtol=1.0)
-    assert cuts and result.is_bound
+    assert any(cuts) and result.is_bound
     assert_encloses(result, exact_errors(fom, rom, X, [3.0])[0], width=15 * harmless)
     assert np.all(result.tol <= exact_errors(fom, None, X, [3.0])[0])
 
@@ -103,8 +103,7 @@ def test_rough_steps_of_a_discrete_model_hold_the_recurrence(monkeypatch, rng):
 
 def test_states_that_others_drive_are_not_cut(rng):
     basis = output_normal(rng.standard_normal((4, 4)), rng.standard_normal((1, 4)))
-    with pytest.raises(ConvergenceError, match="drive"):
-        leading_part(basis, None, 2)
+    assert basis.leading(2) is None
 
 
 @pytest.mark.parametrize("factor", [1.0, 0.1])

@@ -20,6 +20,8 @@ _LEAST_SHARE = 1e-2  # of a tolerance, left to the search even where the interva
 _PROGRESS = 1e-3  # a trial has stalled unless it lowers the least excess by this share
 _LEAST_TIGHTENING = 1.05  # in one step; a smaller one would tend to give the same model again
 _MOST_TIGHTENING = 4.0  # in one step, times the growth over the horizon; a larger one may overshoot the order
+_CAUTIOUS_START = 1.15  # the search sees damped errors, whose share of the output is often a little too low
+_DEAR_TRIAL = 400  # coefficients of a sample, from which a trial on a horizon costs more than a few states are worth
 _FUTILE_TIGHTENING = 4.0  # in all; a stall beyond it ends the fit
 
 # For `Bracketing`.
@@ -78,7 +80,8 @@ class Tightening:
         self._working = working
         self._growth = dynamics.base.growth(goal.horizon)  # what undoing the damping may multiply an error by
         self._overhead = np.zeros(goal.count)  # see `Trial.overhead`; unknown before the first trial
-        self._tightening = 1.0
+        is_trial_dear = self._growth > 1 and len(working.coefficients) >= _DEAR_TRIAL
+        self._tightening = _CAUTIOUS_START if is_trial_dear else 1.0
         self._least_excess = math.inf
 
     def propose(self, number: int) -> ReducedModel:

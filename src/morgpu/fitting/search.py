@@ -159,7 +159,9 @@ class Search:
         for_others = np.maximum(ratios, _LEAST_REWEIGHTING)
         return np.where(ratios > 1, for_misses, for_others)
 
-    def _smallest(self, U: Array, most: int, truncate: Callable[[Array], T | None], *, from_the_top: bool) -> tuple[T | None, T | None]:
+    def _smallest(
+        self, U: Array, most: int, truncate: Callable[[Array], T | None], *, from_the_top: bool
+    ) -> tuple[T | None, T | None]:
         """By bisection, the smallest passing candidate up to order `most`, and the failing one that came closest.
 
         `from_the_top` is for an answer that is expected near `most`: start there, and go down in growing strides.

@@ -25,7 +25,9 @@ _WORST_STEPS = 4  # their errors about equal those of all doublings, which rise 
 _MOST_FLOW_ERROR = 1e-4  # at the end; near 1 the error of a flow would be squared, and no longer doubled
 
 
-def on_horizon(response: ResponseMap, end: Fraction, damping: float, harmless: float, *, is_discrete: bool) -> ResponseMap:
+def on_horizon(
+    response: ResponseMap, end: Fraction, damping: float, harmless: float, *, is_discrete: bool
+) -> ResponseMap:
     """The map whose norm is that of the response up to `end`, with the damping undone.
 
     Rough products serve wherever they add no more than about `harmless` to the allowance.
@@ -46,18 +48,14 @@ def shortened(basis: Basis, output: ResponseMap, X: Array, harmless: float) -> t
 
     Together they may hold `harmless` times the norm of each state in X.
     """
-    if not isinstance(basis, DenseBasis):
-        return None
-    S = basis.S.mid
     unit_states = X / column_norms(X)
     products = host_copies(*(block @ unit_states for block in output.blocks))
     first_states = stacked_product(output.coefficients, products, slice(None))
     tails = np.max([tail_norms(w**2) for w in first_states.T], axis=0)
-    for count in np.flatnonzero(tails < harmless):
-        if count > _WORTH_CUTTING * len(S):
-            break
-        if count > 0 and not S[count:, :count].any():
-            return leading_part(basis, output, int(count))
+    for count in range(1, int(_WORTH_CUTTING * len(first_states)) + 1):
+        found = leading_part(basis, output, count) if tails[count] < harmless else None
+        if found is not None:
+            return found
     return None
 
 

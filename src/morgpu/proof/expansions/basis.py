@@ -48,6 +48,13 @@ class DenseBasis:
         """S for all states: in a basis with several `copies`, S ⊗ I."""
         return self.S
 
+    def leading(self, count: int) -> "DenseBasis | None":
+        """The first `count` states, unless they drive the others (Lemma 27a)."""
+        if self.S.mid[count:, :count].any():
+            return None
+        kept = slice(count)
+        return DenseBasis(self.S.part(kept, kept), self.G.part(columns=kept), self.find_decay)
+
     def on_host(self) -> "DenseBasis":
         if backend_of(self.S.mid).is_numpy:
             return self
@@ -138,6 +145,9 @@ class ChainBasis:
         return SAFETY * float(self.state_gains @ row_norms(by_state))
 
     known_gain = gain
+
+    def leading(self, count: int) -> None:
+        """A chain is not cut: its iteration stopped where its states ceased to matter."""
 
     def transposed(self, F: Ball) -> "tuple[ChainBasis, Ball] | None":
         """A basis and coefficients for (G (sI − S)⁻¹F)ᵀ, if they are smaller: one chain for each column of F."""

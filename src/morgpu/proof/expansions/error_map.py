@@ -10,11 +10,10 @@ import numpy as np
 from ...backend import Array, backend_of, to_host
 from ...backend.linalg import block_diagonal, column_norms, norm, row_norms
 from ...backend.wide import panels, stacked_product
-from ...errors import ConvergenceError
 from ..arithmetic.rounding import SAFETY, gamma
 from ..decay.allowance import Allowance
 from ..decay.energy_norm import EnergyAllowance
-from .basis import Channel, DenseBasis, empty_basis
+from .basis import Basis, Channel, DenseBasis, empty_basis
 from .comparison import Comparison
 from .expansion import Expansion
 
@@ -91,22 +90,20 @@ def output_map(full: Expansion) -> ResponseMap:
     )
 
 
-def leading_part(basis: DenseBasis, output: ResponseMap, count: int) -> tuple[DenseBasis, ResponseMap]:
+def leading_part(basis: Basis, output: ResponseMap, count: int) -> tuple[DenseBasis, ResponseMap] | None:
     """The first `count` states of a basis and of the `output` in it, with the others in the allowance (Lemma 27a).
 
-    This holds for L2 norms of the free response, and for nothing else.
+    This holds for L2 norms of the free response, and for nothing else. None if the basis cannot be cut there.
     """
-    kept = slice(count)
-    dropped = slice(count, None)
-    if basis.S.mid[dropped, kept].any():
-        raise ConvergenceError("the leading states of the basis drive the others")
-    leading = DenseBasis(basis.S.part(kept, kept), basis.G.part(columns=kept), basis.find_decay)
-    tail = replace(output, coefficients=output.coefficients[dropped])
+    leading = basis.leading(count)
+    if leading is None:
+        return None
+    tail = replace(output, coefficients=output.coefficients[count:])
     of_tail = Allowance(tail.rounding(), stacked_product(tail.coefficients, tail.blocks, slice(None)))
     return leading, replace(
         output,
         allowance=(output.allowance + of_tail).compact(output.energy is not None),
-        coefficients=output.coefficients[kept],
+        coefficients=output.coefficients[:count],
         channels=lambda: leading.channels(empty_basis(leading)),
     )
 

@@ -8,7 +8,16 @@ import numpy as np
 
 from ...backend.linalg import column_norms
 from ..arithmetic.extended import Extended, extended_block, rough_product
-from ..arithmetic.rounding import SAFETY, Ball, accurate_sum, block, gamma, magnitude_norm, require_finite, spectral_norm
+from ..arithmetic.rounding import (
+    SAFETY,
+    Ball,
+    accurate_sum,
+    block,
+    gamma,
+    magnitude_norm,
+    require_finite,
+    spectral_norm,
+)
 from .rows import Rows, halved_rises
 
 FIRST_STEP = 1 / 16  # ‖S‖h, up to which Taylor series are used
