@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, to_host
 from ..backend.arrays import host_copies
 from ..backend.linalg import column_norms
 from ..backend.memory import require_memory
@@ -21,6 +21,7 @@ _WORTH_THREADS = 2000  # states
 _LOOK_EVERY = 4  # doublings; looking at what is left costs about as much as one
 _NEGLIGIBLE = 0.125  # of the allowance
 _WORTH_CUTTING = 0.85  # of the states of a basis; a cut that keeps more does not repay a second comparison
+_CUT_STRIDE = 1 / 32  # of the states, between cuts that are tried; each costs an eigenvalue problem
 _WORST_STEPS = 4  # their errors about equal those of all doublings, which rise and fall geometrically
 _MOST_FLOW_ERROR = 1e-4  # at the end; near 1 the error of a flow would be squared, and no longer doubled
 
@@ -52,10 +53,18 @@ def shortened(basis: Basis, output: ResponseMap, X: Array, harmless: float) -> t
     products = host_copies(*(block @ unit_states for block in output.blocks))
     first_states = stacked_product(output.coefficients, products, slice(None))
     tails = np.max([tail_norms(w**2) for w in first_states.T], axis=0)
-    for count in range(1, int(_WORTH_CUTTING * len(first_states)) + 1):
+    before = output.allowance.values(unit_states)
+    count = 1
+    while count <= _WORTH_CUTTING * len(first_states):
         found = leading_part(basis, output, count) if tails[count] < harmless else None
-        if found is not None:
+        if found is None:
+            count += 1
+            continue
+        _, shorter = found
+        added = shorter.allowance.values(unit_states) - before  # more than the tails, since few of their rows are kept
+        if to_host(added).max() < harmless:
             return found
+        count += math.ceil(_CUT_STRIDE * len(first_states))
     return None
 
 
