@@ -2,6 +2,7 @@
 
 import math
 
+import fem
 import numpy as np
 import pytest
 
@@ -37,6 +38,18 @@ def test_a_model_in_extreme_units_is_not_called_proved(A, B, C, E, dt, horizon, 
     fom = LTISystem(A, B, C, E=E, dt=dt, solver=solver)
     with pytest.raises(ProofError, match=f"{cause}.*change its units"):
         against_silence(fom, horizon=horizon, require_proof=True)
+
+
+@pytest.mark.parametrize("horizon", [None, 2.0])
+def test_nor_is_a_structure_that_is_expanded_with_its_massless_unknowns(horizon, caplog):
+    """M⁻¹B vanishes."""
+    caplog.set_level("INFO", "morgpu")
+    M = 1e30 * np.diag([1.0, 0.0, 1.0])
+    K = 1e32 * np.array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 1]])
+    fom = LTISystem.second_order(M, 0.01 * K, K, [0, 0, 1e-300], [0, 0, 1e30], solver="sparse")
+    with fem.lanczos_at_any_size(1e-8), pytest.raises(ProofError, match=r"of B.*change its units"):
+        against_silence(fom, horizon=horizon, require_proof=True)
+    assert "their checked expansion" in caplog.text
 
 
 def test_nor_is_the_gain_of_such_a_reduced_model():

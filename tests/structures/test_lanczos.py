@@ -14,13 +14,16 @@ from oracles import assert_encloses, exact_errors, transfer
 import morgpu
 from morgpu import Certifier, LTISystem, ReducedModel
 from morgpu.equations.lanczos import dashpot_rows
+from morgpu.errors import UndecidedError
 from morgpu.proof.arithmetic.rounding import Ball
 from morgpu.proof.arithmetic.sparse import SparseBall
 from morgpu.proof.decay.motion import motion_decay, motion_of
+from morgpu.proof.decay.protocol import UniformDecay
 from morgpu.proof.expansions.basis import output_normal
 from morgpu.proof.expansions.cascade import cascade_parts, state_gains
 from morgpu.proving import motion
 from morgpu.proving.definiteness import diagonal_below
+from morgpu.structures.sparse import SparseStructure
 
 pytestmark = pytest.mark.filterwarnings("ignore:the interval is too wide")
 
@@ -153,6 +156,28 @@ def test_a_wide_interval_goes_on_to_the_other_solvers(rng, used_lanczos, massles
         )
     assert used_lanczos() and result.is_bound
     assert result.upper < (1 + 1e-6) * result.lower
+
+
+@pytest.mark.parametrize("massless", [False, True])
+@pytest.mark.parametrize("is_undecided", [False, True])
+def test_the_other_solvers_never_cost_the_proof(rng, monkeypatch, used_lanczos, massless, is_undecided):
+    """On a large model their decay may rest on a probe, or their dense check may fail."""
+
+    def without_proof(structure):
+        if is_undecided:
+            raise UndecidedError("rounding hides whether the model is stable")
+        return UniformDecay(structure._decay.l2, proved=False)
+
+    monkeypatch.setattr(SparseStructure, "_best_decay", without_proof)
+    n = 8
+    step = np.eye(n) - np.eye(n, k=-1)
+    M = np.diag(np.r_[not massless, np.ones(n - 1)])
+    K = 80 * step.T @ step
+    fom = LTISystem.second_order(M, 0.02 * M + 0.01 * K, K, np.eye(n)[-1], np.eye(n)[-1], solver="sparse")
+    monkeypatch.setattr("morgpu.structures.choice._SMALL", 0)
+    with fem.lanczos_at_any_size(1e3), mock.patch("morgpu.structures.second_order._MOST_FOR_ADI", 100):
+        certifier = Certifier(fom, ReducedModel.from_shapes(fom, np.arange(1.0, n + 1)), require_proof=True)
+    assert used_lanczos() and certifier.evaluate(rng.standard_normal(2 * n)).is_bound
 
 
 def test_on_every_back_end_and_through_a_file(rng, backend, tmp_path, used_lanczos):

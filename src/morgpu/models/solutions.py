@@ -97,7 +97,7 @@ class Solutions:
         if not is_affordable_for_adi(self._given.pencil):
             return None
         with if_possible(), self._ordinary_solvers(base).realised() as dynamics:
-            if not dynamics.form.assumption and dynamics.form.is_proper:
+            if not dynamics.form.assumption and dynamics.form.is_proper and dynamics.expansion.decay.proved:
                 return dynamics
         return None
 

@@ -61,11 +61,13 @@ class SecondOrderStructure(SparseStructure):
         return ExpandedRealisation(expansion, lambda: expansion.decay, lambda _: self._by_adi(C))
 
     def _by_adi(self, C: Ball) -> Expansion | None:
-        """The expansion for an error that is too small for Lanczos vectors to resolve, where it is affordable."""
+        """The expansion for an error that is too small for Lanczos vectors to resolve, if affordable and proved."""
         if not is_affordable_for_adi(self._pencil):
             return None
         with if_possible():
-            return super().realise(C).expansion()
+            found = super().realise(C).expansion()
+            if found.decay.proved:
+                return found
         return None
 
     def _finish(self, expansion: Expansion) -> Expansion:
