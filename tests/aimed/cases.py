@@ -153,6 +153,13 @@ class Subject:
     def fom(self):
         return models.system(*self.matrices, self.solver, self.pace.dt)
 
+    @property
+    def source(self):
+        """What the reduced models are made from. A few Lanczos vectors would not carry most orders."""
+        if self.family.setting is few_lanczos_vectors:
+            return models.system(*self.matrices, "dense")
+        return self.fom
+
     def states(self, rng):
         """One state in the model's own units, one in none or along an axis or a mode, and zero."""
         X = rng.standard_normal((len(self.state_units), SAMPLES))
@@ -212,7 +219,7 @@ class Trial:
             horizon = self.window.horizon
             if subject.family.is_stable and chance(rng, 0.7):
                 horizon = None
-            rom = pairs.reduced(rng, subject.fom, self.method, self.order, subject.states(rng)[:, :1], horizon)
+            rom = pairs.reduced(rng, subject.source, self.method, self.order, subject.states(rng)[:, :1], horizon)
             pair = subject.family.pair_up(rng, subject.fom, rom, subject.solver)
         if self.changes_feedthrough:
             pair = pairs.with_other_feedthrough(rng, pair)
