@@ -41,7 +41,7 @@ def weights(text: str) -> list[float]:
 def _reduction_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reduction")
     group.add_argument("--train", metavar="FILE", help="training states, in any format of the samples")
-    group.add_argument("--method", choices=METHODS, help="default: bt-aug with --train, else bt")
+    group.add_argument("--method", choices=METHODS + MODAL_METHODS, help="default: bt-aug with --train, else bt")
     group.add_argument("--order", type=order, metavar="N", help="the reduced order, or FORCED,FREE for a split method")
     group.add_argument(
         "--hankel-tol", type=float, metavar="T", help="instead of --order: the least n with 2 Σ_{i>n} σ_i <= T"

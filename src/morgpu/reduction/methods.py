@@ -18,7 +18,7 @@ from .interpolation import interpolate
 from .modal import MODAL_METHODS, reduce_modal
 from .unstable import Split, split_unstable
 
-METHODS = ("bt", "spa", "bt-aug", "irka", "isrk", "bt-bt", "bt-irka", "bt-isrk", *MODAL_METHODS)
+METHODS = ("bt", "spa", "bt-aug", "irka", "isrk", "bt-bt", "bt-irka", "bt-isrk")  # for any model
 _SPLIT = {"bt-bt": "bt", "bt-irka": "irka", "bt-isrk": "isrk"}  # and the method of the free part
 _OPTIMISED = ("irka", "isrk")  # these have no a-priori figure
 
@@ -64,8 +64,8 @@ def reduce(
     """
     place = home(require_system("fom", fom))
     fom = for_solving(fom)
-    if method not in METHODS:
-        raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+    if method not in METHODS + MODAL_METHODS:
+        raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS + MODAL_METHODS)}")
     if (order is None) == (tol is None):
         raise InputError("give exactly one of order and tol")
     if tol is not None:
