@@ -22,6 +22,7 @@ _LOOK_EVERY = 4  # doublings; looking at what is left costs about as much as one
 _NEGLIGIBLE = 0.125  # of the allowance
 _WORTH_CUTTING = 0.85  # of the states of a basis; a cut that keeps more does not repay a second comparison
 _CUT_STRIDE = 1 / 32  # of the states, between cuts that are tried; each costs an eigenvalue problem
+_MOST_ROUGH_STEPS = 2**200  # no rough flow survives so many, and their number may not fit in a float
 _WORST_STEPS = 4  # their errors about equal those of all doublings, which rise and fall geometrically
 _MOST_FLOW_ERROR = 1e-4  # at the end; near 1 the error of a flow would be squared, and no longer doubled
 
@@ -94,7 +95,10 @@ def _may_be_rough(horizon: Horizon, harmless: float, error: float, length: Fract
     """Whether this error of a flow over `length` is expected to stay harmless. Each later doubling doubles it."""
     if not error < _MOST_FLOW_ERROR * float(length / horizon.end):
         return False
-    final_error = _WORST_STEPS * error * float(horizon.end / length) * horizon.growth
+    steps = horizon.end / length
+    if steps > _MOST_ROUGH_STEPS:
+        return False
+    final_error = _WORST_STEPS * error * float(steps) * horizon.growth
     return final_error * horizon.size < harmless
 
 
