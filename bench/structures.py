@@ -1,12 +1,10 @@
 """A lightly damped steel plate, beside the modal analysis that its engineer would run anyway."""
 
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
-from harness import fact, race, row
-from scale import memory
+from harness import race, row
 from scipy.sparse.linalg import eigsh
 
 import morgpu
@@ -54,15 +52,3 @@ def plate():
 
 def fine_plate():
     beside_eigsh((80, 26, 4), 0.01, most_times=5)
-
-
-def huge_plate():
-    certify, _, K = job((156, 52, 7), 0.01)
-    start = time.perf_counter()
-    _, result, _ = certify()
-    seconds = time.perf_counter() - start
-    width = ((result.upper - result.lower) / result.delta).max()
-    peak = memory("self", "VmHWM") / 1e9
-    fact(
-        f"Plate, {K.shape[0]:,} unknowns", f"{seconds:.3g} s, peak {peak:.1f} GB (target 16); interval {width:.1%} wide"
-    )
