@@ -180,6 +180,16 @@ def test_the_other_solvers_never_cost_the_proof(rng, monkeypatch, used_lanczos, 
     assert used_lanczos() and certifier.evaluate(rng.standard_normal(2 * n)).is_bound
 
 
+def test_orders_and_tolerances_beyond_the_vectors_go_on_to_adi(rng, used_lanczos):
+    fom = chain(rng)
+    X = rng.standard_normal((fom.order, 3))
+    with fem.lanczos_at_any_size(1e3), mock.patch("morgpu.structures.second_order._MOST_FOR_ADI", 100):
+        assert morgpu.reduce(fom, "bt", order=10).order == 10
+        _, certifier = morgpu.fit(fom, X, rtol=1e-3, require_proof=True)
+        assert certifier.evaluate(X, rtol=1e-3).accepted.all()
+    assert used_lanczos()
+
+
 def test_on_every_back_end_and_through_a_file(rng, backend, tmp_path, used_lanczos):
     need("flint")
     fom = chain(rng)

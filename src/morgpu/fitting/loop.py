@@ -9,6 +9,7 @@ from ..certification.offline.traces import exact_units
 from ..certification.online.engine import as_samples
 from ..errors import InputError
 from ..models import LTISystem, ReducedModel
+from ..models.solutions import Solvers
 from ..models.system import for_solving, home, names_rounding_defect, require_system, solutions, with_output_units
 from ..reduction.methods import report_improper
 from ..reduction.modal import MODAL_METHODS, Modal
@@ -81,15 +82,24 @@ def fit(
     units = exact_units(goal.peak_weights)
     if units is not None:  # so that the search weights the outputs about as the peak norm does
         searched = with_output_units(searched, units)
-    solvers = solutions(searched).stable(goal.horizon)
-    with solvers.realised() as dynamics:
-        report_improper(dynamics)
-        working = WorkingSet(X, goal, dynamics, home(fom), fom.dt)
-        if modal is None:
-            policy = choose_policy(goal, working, dynamics, Proposer(fom, solvers, dynamics, units, working, goal))
-        else:
-            policy = Counting(goal, ModalProposer(modal, dynamics, units, working, goal))
-        best = _best_passing_trial(fom, X, goal, working, policy)
+
+    def search(solvers: Solvers) -> Trial:
+        with solvers.realised() as dynamics:
+            report_improper(dynamics)
+            working = WorkingSet(X, goal, dynamics, home(fom), fom.dt)
+            if modal is None:
+                policy = choose_policy(goal, working, dynamics, Proposer(fom, solvers, dynamics, units, working, goal))
+            else:
+                policy = Counting(goal, ModalProposer(modal, dynamics, units, working, goal))
+            return _best_passing_trial(fom, X, goal, working, policy)
+
+    try:
+        best = search(solutions(searched).stable(goal.horizon))
+    except FitError:  # the tolerance may be below what a coarse expansion resolves
+        finer = solutions(searched).finer(goal.horizon) if modal is None else None
+        if finer is None:
+            raise
+        best = search(finer)
     return best.rom, best.certifier
 
 

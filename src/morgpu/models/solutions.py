@@ -22,6 +22,7 @@ from ..errors import (
     UndecidedError,
     if_possible,
 )
+from ..proof.decay.motion import MotionDecay
 from ..proof.expansions.expansion import Expansion
 from ..proving.pencil import Pencil
 from ..structures import Structure
@@ -140,6 +141,25 @@ class Solutions:
                 if trials >= allowed:
                     raise
                 own_rate = _next_rate(base, error)
+
+    @cached
+    def _with_all_digits(self) -> "Solutions":
+        pencil = replace(self._given.pencil, wants_all_digits=True)
+        return Solutions(replace(self._given, pencil=pencil), self._all_time.dt, self._backend, self._solver)
+
+    def finer(self, horizon: float | None) -> "Solvers | None":
+        """For work beyond what Lanczos vectors resolve. None unless `stable` used them, and ADI works."""
+        if not is_affordable_for_adi(self._given.pencil):
+            return None
+        with if_possible():
+            with self.stable(horizon).realised() as dynamics:
+                is_iterative = bool(dynamics.realisation.accuracy)
+                if not (is_iterative and isinstance(dynamics.expansion.decay, MotionDecay)):
+                    return None
+            solvers = self._with_all_digits.stable(horizon)
+            with solvers.realised():
+                return solvers
+        return None
 
 
 def _next_rate(base: TimeBase, error: StabilityError) -> float:

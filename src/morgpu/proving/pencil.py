@@ -42,6 +42,7 @@ class Pencil:
     has_constraints: bool = False
     start: SparseBall | None = None  # where it is known: E ξ(0) = start x0
     remainder: Matrix | None = None  # holds the exact A less its midpoint, where more is known than its radius
+    wants_all_digits: bool = False  # whether Lanczos vectors are known to be too coarse for the work at hand
 
     @staticmethod
     def of(A: Any, E: Any | None) -> "Pencil":

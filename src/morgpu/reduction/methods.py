@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..models import LTISystem, ReducedModel, ReductionInfo
 from ..models.dynamics import Dynamics, Source
 from ..models.reduced import restored, with_provenance
+from ..models.solutions import Solvers
 from ..models.system import fingerprint, for_solving, home, names_rounding_defect, require_system, solutions
 from .balanced import alpha, choose_order, singular_perturbation, truncation
 from .interpolation import interpolate
@@ -110,8 +111,27 @@ def _by_gramians(
     fom: LTISystem, method: str, orders: Orders, tol: float | None, X0: Array | None, horizon: float | None
 ) -> ReducedModel:
     """By any method but the modal ones, from checked arguments."""
+    solvers = solutions(fom).stable(horizon)
+    try:
+        return _from_solvers(fom, solvers, method, orders, tol, X0, horizon)
+    except InputError:  # the order or the tolerance may be beyond the rank of a coarse expansion
+        finer = solutions(fom).finer(horizon)
+        if finer is None:
+            raise
+    return _from_solvers(fom, finer, method, orders, tol, X0, horizon)
+
+
+def _from_solvers(
+    fom: LTISystem,
+    solvers: Solvers,
+    method: str,
+    orders: Orders,
+    tol: float | None,
+    X0: Array | None,
+    horizon: float | None,
+) -> ReducedModel:
     forced_order, free_order = orders
-    with solutions(fom).stable(horizon).realised() as dynamics:
+    with solvers.realised() as dynamics:
         growth = dynamics.base.growth(horizon)
         damped_tol = None if tol is None else tol / growth
         report_improper(dynamics)

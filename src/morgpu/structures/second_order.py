@@ -84,8 +84,10 @@ class SecondOrderStructure(SparseStructure):
 
 def is_worth_lanczos(pencil: Pencil) -> bool:
     """Whether the pencil has many differential states, and does not come from one with constraints."""
+    if pencil.wants_all_digits or pencil.start is not None:
+        return False
     _, E = pencil.sparse()
-    return bool(np.count_nonzero(E.mid.diagonal()) >= _LEAST_FOR_LANCZOS) and pencil.start is None
+    return bool(np.count_nonzero(E.mid.diagonal()) >= _LEAST_FOR_LANCZOS)
 
 
 def is_affordable_for_adi(pencil: Pencil) -> bool:
